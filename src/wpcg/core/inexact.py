@@ -1,0 +1,50 @@
+"""Errors of a set size injected into each step, to study inexact WPCG (section 4.3)."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+
+from wpcg.core.errors import InputError, check_choice, check_positive
+from wpcg.core.fields import Field, FunctionField, SumField
+from wpcg.core.potential import Average
+
+
+@dataclass(frozen=True)
+class Inexact:
+    """‖ε^k‖ = size·rate^k (``geometric``) or size·k^−rate (``polynomial``).
+
+    Every coordinate gets the same share, with the same sign throughout, so errors never cancel.
+    """
+
+    size: float
+    decay: str = "geometric"
+    rate: float = 0.5
+
+    def __post_init__(self) -> None:
+        check_positive("The size of the injected error", self.size, zero=True)
+        check_choice("The decay of the injected error", self.decay, ("geometric", "polynomial"))
+        check_positive("The rate of the injected error", self.rate, zero=True)
+        if self.decay == "geometric" and self.rate > 1:
+            raise InputError(f"A geometric rate must be at most 1, not {self.rate}.")
+
+    def at(self, iteration: int) -> float:
+        shrink = self.rate**iteration if self.decay == "geometric" else iteration**-self.rate
+        return float(self.size * shrink)
+
+
+class Tilted(Average):
+    """V plus a linear term: an exact step on it leaves η of norm ``error`` in the true step."""
+
+    def __init__(self, exact: Average, error: float, tau: float) -> None:
+        super().__init__(exact.potential, exact.blocks, exact.marginals, exact.level)
+        self.exact = exact
+        self.slope = error / math.sqrt(sum(block.dim for block in exact.blocks)) / tau
+
+    def energy(self) -> float:
+        return self.exact.energy() + self.slope * float(
+            torch.cat([m.mean for m in self.marginals]).sum()
+        )
+
+    def field(self, j: int) -> Field:
+        return SumField([self.exact.field(j), FunctionField(lambda x: self.slope * x.sum(-1))])

@@ -1,0 +1,9 @@
+"""The representations of a block's distribution, and the names that they are stored under."""
+
+from wpcg.core.marginals.base import Array, Marginal
+from wpcg.core.marginals.cloud import Cloud
+from wpcg.core.marginals.gaussian import Gaussian
+
+KINDS: dict[str, type[Marginal]] = {cls.kind: cls for cls in (Cloud, Gaussian)}
+
+__all__ = ["KINDS", "Array", "Cloud", "Gaussian", "Marginal"]

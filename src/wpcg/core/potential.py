@@ -1,0 +1,137 @@
+"""The potential V and its averages over a product of marginals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wpcg.core.fields import Field, FunctionField, row_gradient
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.sampling import seeded
+
+if TYPE_CHECKING:
+    from wpcg.core.problem import Block
+
+
+@dataclass(frozen=True)
+class Lipschitz:
+    """The L of Assumption B: how strongly one block's gradient feels the others."""
+
+    value: float
+    estimated: bool = False  # False: exact, or a proven upper bound
+
+
+class Potential(ABC):
+    """V(x_1, ..., x_m). A structured potential averages itself faster than a black box can."""
+
+    convex: bool = False  # known to be convex, so solvers need not search for other modes
+
+    @abstractmethod
+    def __call__(self, *xs: Tensor) -> Tensor:
+        """V at one tensor (..., dim) a block; shape (...)."""
+
+    @abstractmethod
+    def average(
+        self, blocks: Sequence["Block"], marginals: Sequence[Marginal], level: int = 0
+    ) -> "Average":
+        """V under the product of ``marginals``. A higher ``level`` asks for finer integration."""
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """This potential with its own tensors on ``device`` in ``dtype``."""
+        return self
+
+    def mode(self) -> Array | None:
+        """The joint minimiser of V, if the potential can find it cheaply: a warm start."""
+        return None
+
+    def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
+        """Estimate L as the largest off-diagonal Hessian row at the mean and at a few draws."""
+        generator = seeded(0)
+        points = torch.cat(
+            [torch.cat([m.mean[None], m.sample(16, generator)]) for m in marginals], 1
+        )
+        dims = [m.dim for m in marginals]
+        hessians = self.joint(dims).derivatives(points, 2)[2].nan_to_num(0.0, 0.0, 0.0)
+        return Lipschitz(coupling_norm(hessians, dims), estimated=True)
+
+    def joint(self, dims: Sequence[int], chunk: int = 4096) -> Field:
+        """V as a field on the joint space."""
+        return FunctionField(lambda x: self(*x.split(list(dims), -1)), chunk)
+
+
+def coupling_norm(hessians: Tensor, dims: Sequence[int]) -> float:
+    """The largest operator norm of a block row of Hessians (..., D, D) without its diagonal."""
+    owner = torch.repeat_interleave(torch.tensor(dims)).to(hessians.device)
+    off = hessians * (owner[:, None] != owner)
+    return max(float(torch.linalg.matrix_norm(rows, 2).max()) for rows in off.split(list(dims), -2))
+
+
+class Average(ABC):
+    """V under one product state. Everything is computed on demand."""
+
+    incremental: bool = False  # built by updates in place of from scratch, so rounding differs
+
+    def __init__(
+        self,
+        potential: Potential,
+        blocks: Sequence["Block"],
+        marginals: Sequence[Marginal],
+        level: int = 0,
+    ) -> None:
+        self.potential = potential
+        self.blocks = blocks
+        self.marginals = tuple(marginals)
+        self.level = level
+
+    @abstractmethod
+    def energy(self) -> float:
+        """∫ V dρ_1 ... dρ_m."""
+
+    @abstractmethod
+    def field(self, j: int) -> Field:
+        """V_j(x) = ∫ V(x, x_−j) dρ_−j, up to an additive constant."""
+
+    def replace(self, updates: Mapping[int, Marginal]) -> "Average":
+        """The average after some blocks have moved."""
+        marginals = [updates.get(j, old) for j, old in enumerate(self.marginals)]
+        return self.potential.average(self.blocks, marginals, self.level)
+
+    def finer(self) -> "Average | None":
+        """The same average by a more accurate rule; None if this one is exact or the finest."""
+        return None
+
+    def profiles(self, indices: Sequence[int], grid: Array) -> Array:
+        """V_j of several 1-D blocks, each on its own row of ``grid``."""
+        rows = torch.from_numpy(grid).to(self.marginals[0].mean)[..., None]
+        values = [self.field(j)(x) for j, x in zip(indices, rows, strict=True)]
+        return torch.stack(values).double().cpu().numpy()
+
+    def joint_nodes(self) -> tuple[Tensor, Tensor]:
+        """Points (n, D) and weights (n,) for the whole product, D the sum of the dimensions."""
+        generator = seeded(0)
+        points = torch.cat([m.sample(256, generator) for m in self.marginals], 1)
+        return points, points.new_full((256,), 1 / 256)
+
+    def gradient(self) -> Array:
+        """E ∇V, shape (D,): the gradient of F when every block is translated."""
+        parts = []
+        for j, marginal in enumerate(self.marginals):
+            points, weights = marginal.nodes()
+            parts.append(weights @ self.field(j).gradient(points))
+        return torch.cat(parts).double().cpu().numpy()
+
+    @cached_property
+    def hessian(self) -> Array:
+        """E ∇²V, shape (D, D): the Hessian of F when every block is translated."""
+        points, weights = self.joint_nodes()
+        dims = [m.dim for m in self.marginals]
+        with torch.enable_grad():
+            shift = points.new_zeros(points.shape[1], requires_grad=True)
+            energy = weights @ self.potential(*(points + shift).split(dims, -1))
+            rows = [row_gradient(g, shift) for g in row_gradient(energy, shift, again=True)]
+        return np.asarray(torch.stack(rows).double().cpu().numpy())

@@ -1,0 +1,93 @@
+"""Which block moves, and which state it sees (Algorithms 1 to 3)."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+
+from wpcg.core.errors import check_count
+
+
+class Scheme(ABC):
+    """An order of updates. Blocks in one group see the same state; groups follow one another."""
+
+    name: ClassVar[str]
+    simultaneous: ClassVar[bool] = False
+
+    @abstractmethod
+    def groups(
+        self, m: int, lipschitz: Callable[[], float], generator: torch.Generator
+    ) -> list[tuple[int, ...]]:
+        """One iteration's groups of block indices. ``lipschitz`` gives L, at a cost."""
+
+    def recommended_step(self, m: int, lipschitz: float) -> float:
+        """τ = 1/(L√(m−1)). Uncoupled blocks (m = 1 or L = 0) are stable at any τ and get 1."""
+        coupling = lipschitz * math.sqrt(m - 1)
+        return 1 / coupling if coupling > 0 else 1.0
+
+    def step_limit(self, m: int, lipschitz: float) -> float:
+        """The τ below which the scheme's theorem holds."""
+        return math.inf
+
+
+@dataclass(frozen=True)
+class Parallel(Scheme):
+    """WPCG-P: every block steps from the old state."""
+
+    name = "parallel"
+    simultaneous = True
+
+    def groups(
+        self, m: int, lipschitz: Callable[[], float], generator: torch.Generator
+    ) -> list[tuple[int, ...]]:
+        return [tuple(range(m))]
+
+    def step_limit(self, m: int, lipschitz: float) -> float:
+        coupling = lipschitz * (m - 1) ** 1.5
+        return (m - 0.5) / coupling if coupling > 0 else math.inf
+
+
+@dataclass(frozen=True)
+class Sequential(Scheme):
+    """WPCG-S: the blocks step in order, each from the newest state."""
+
+    name = "sequential"
+
+    def groups(
+        self, m: int, lipschitz: Callable[[], float], generator: torch.Generator
+    ) -> list[tuple[int, ...]]:
+        return [(j,) for j in range(m)]
+
+
+@dataclass(frozen=True)
+class Random(Scheme):
+    """WPCG-R: ``updates`` (the paper's M) blocks drawn uniformly with replacement."""
+
+    name = "random"
+
+    updates: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.updates is not None:
+            check_count("updates of the random scheme", self.updates)
+
+    def batch_size(self, m: int, lipschitz: float) -> int:
+        """The theorem's M = ⌈2m·log(mL)⌉, or m where that is not positive."""
+        if self.updates is not None:
+            return self.updates
+        return math.ceil(2 * m * math.log(m * lipschitz)) if m * lipschitz > 1 else m
+
+    def groups(
+        self, m: int, lipschitz: Callable[[], float], generator: torch.Generator
+    ) -> list[tuple[int, ...]]:
+        count = self.updates or self.batch_size(m, lipschitz())
+        return [(j,) for j in torch.randint(m, (count,), generator=generator).tolist()]
+
+    def recommended_step(self, m: int, lipschitz: float) -> float:
+        """τ = 1/(L√(2e·m·log(mL))), or the other schemes' τ where the logarithm is not positive."""
+        if m == 1 or m * lipschitz <= 1:
+            return super().recommended_step(m, lipschitz)
+        return 1 / (lipschitz * math.sqrt(2 * math.e * m * math.log(m * lipschitz)))

@@ -1,0 +1,1 @@
+"""Tables in, design matrices out."""

@@ -1,0 +1,1 @@
+"""Measurements of an iterate or a result."""

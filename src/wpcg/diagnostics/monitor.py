@@ -1,0 +1,51 @@
+"""The diagnostics that each row of a history gets."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from wpcg.core.marginals import Marginal
+from wpcg.core.result import Row
+from wpcg.core.solver import Solver
+from wpcg.core.state import State
+from wpcg.diagnostics.wasserstein import is_exact, w2_squared
+
+
+@dataclass
+class Monitor:
+    """Measures every ``every``-th iteration, from the start; never if ``every`` is 0."""
+
+    solver: Solver
+    reference: Sequence[Marginal] | None
+    every: int = 1
+    estimates: set[str] = field(default_factory=set)  # metrics that were not exact
+
+    def __call__(self, iteration: int, state: State, before: State | None) -> Row:
+        if not self.every or iteration % self.every:
+            return {}
+        row: Row = {}
+        if self.reference is not None:
+            row |= self._distance("w2_sq", state.marginals, self.reference)
+        if before is not None:
+            row |= self._distance("w2_sq_step", state.marginals, before.marginals)
+        if (truth := state.problem.truth) is not None:
+            row["w2_sq_truth"] = sum(
+                float((m.mean - torch.as_tensor(t).to(m.mean)).square().sum() + m.cov.trace())
+                for m, t in zip(state.marginals, truth, strict=True)
+            )
+        if (variances := self.solver.first_variation_variance(state)) is not None:
+            row["first_variation_variance"] = sum(variances)
+            for name, variance in zip(state.problem.names, variances, strict=True):
+                row[f"first_variation_variance/{name}"] = variance
+        return row
+
+    def _distance(self, name: str, these: Sequence[Marginal], those: Sequence[Marginal]) -> Row:
+        total = 0.0
+        for a, b in zip(these, those, strict=True):
+            if (distance := w2_squared(a, b)) is None:
+                return {}
+            if not is_exact(a, b):
+                self.estimates.add(name)
+            total += distance
+        return {name: total}

@@ -1,0 +1,1 @@
+"""Hydra entry, run folders, MLflow and resume."""

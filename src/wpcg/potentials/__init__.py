@@ -1,0 +1,1 @@
+"""Potentials V, each able to average itself over a product of marginals."""

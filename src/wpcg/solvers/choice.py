@@ -1,0 +1,31 @@
+"""Which solver takes a problem."""
+
+from wpcg.core.errors import InputError
+from wpcg.core.problem import Problem
+from wpcg.core.solver import Solver
+
+
+def candidates() -> list[Solver]:
+    """Every solver on default settings, the fastest and most exact first."""
+    return []
+
+
+def choose_solver(problem: Problem) -> Solver:
+    """The first of ``candidates`` that takes the problem."""
+    refusals = []
+    for solver in candidates():
+        if (reason := solver.refusal(problem)) is None:
+            return solver
+        refusals.append(f"{solver.name}: {reason}")
+    raise InputError(f"No solver takes this problem ({'; '.join(refusals)}).")
+
+
+def check_solver(solver: Solver, problem: Problem) -> None:
+    """Refuse a mismatch before any work, naming the solvers that would do."""
+    if (reason := solver.refusal(problem)) is None:
+        return
+    able = [
+        f"{s.name} (wpcg.{type(s).__name__})" for s in candidates() if s.refusal(problem) is None
+    ]
+    advice = f"Use {' or '.join(able)}." if able else "No other solver takes it either."
+    raise InputError(f"The {solver.name} solver cannot take this problem: {reason}. {advice}")

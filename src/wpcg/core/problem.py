@@ -4,7 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -17,6 +17,12 @@ from wpcg.core.fields import Kernel
 from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Potential
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from wpcg.core.result import Result
+
+Artifacts = Callable[["Result"], Mapping[str, "pd.DataFrame"]]
 Bounds = tuple[float | None, float | None]
 
 
@@ -145,6 +151,7 @@ class Problem:
         truth: The parameter that generated the data, one tensor (dim,) a block.
         evaluate: Further figures of a result from its marginals, such as test error.
         notes: Sentences shown with a result, such as the scale of its coefficients.
+        artifacts: Tables to store with a result, by file name, such as predictions.
         data_hash: Identifies the data behind the potential.
     """
 
@@ -158,6 +165,7 @@ class Problem:
     truth: Sequence[Tensor] | None
     evaluate: Callable[[Mapping[str, Marginal]], dict[str, float]] | None
     notes: tuple[str, ...]
+    artifacts: Artifacts | None
     data_hash: str | None
 
     def __init__(
@@ -173,6 +181,7 @@ class Problem:
         truth: Sequence[Tensor] | None = None,
         evaluate: Callable[[Mapping[str, Marginal]], dict[str, float]] | None = None,
         notes: Sequence[str] = (),
+        artifacts: Artifacts | None = None,
         data_hash: str | None = None,
     ) -> None:
         # The black box builds on this module's Block.
@@ -192,7 +201,8 @@ class Problem:
         self.potential = potential if isinstance(potential, Potential) else BlackBox(potential)
         self.name, self.lipschitz, self.convexity = name, lipschitz, convexity
         self.solution, self.minimum, self.truth = solution, minimum, truth
-        self.evaluate, self.notes, self.data_hash = evaluate, tuple(notes), data_hash
+        self.evaluate, self.notes = evaluate, tuple(notes)
+        self.artifacts, self.data_hash = artifacts, data_hash
 
     @property
     def names(self) -> list[str]:

@@ -18,6 +18,8 @@ from .core.steps import Decay as Decay
 from .core.steps import Theory as Theory
 from .diagnostics.reference import reference_solution as reference_solution
 from .diagnostics.wasserstein import w2_squared as w2_squared
+from .problems.species import charged_species as charged_species
+from .problems.species import species as species
 from .solve import minimize as minimize
 
 __version__: str

@@ -1,0 +1,86 @@
+"""A result as a table, and as draws for ArviZ."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from wpcg.core.errors import check_count
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.sampling import seeded
+
+if TYPE_CHECKING:
+    from wpcg.core.result import Result
+
+LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+
+
+def summary_frame(result: "Result") -> pd.DataFrame:
+    """A row for each coordinate of each block, indexed by ``parameter``.
+
+    ``sd`` and the quantiles are the marginal's own. For a posterior, ``corrected_sd`` is the
+    linear-response estimate of the posterior sd, which mean field understates.
+    """
+    marginals = result.marginals.values()
+    names = [
+        name if marginal.dim == 1 else f"{name}[{i}]"
+        for name, marginal in result.marginals.items()
+        for i in range(marginal.dim)
+    ]
+    columns = {
+        "mean": np.concatenate([m.mean.double().cpu().numpy() for m in marginals]),
+        "sd": np.concatenate([m.sd.double().cpu().numpy() for m in marginals]),
+    }
+    uncertainty = result.uncertainty
+    if uncertainty is not None and uncertainty.corrected_sd is not None:
+        columns["corrected_sd"] = uncertainty.corrected_sd
+    columns |= dict(zip(LEVELS, np.concatenate([_quantiles(m) for m in marginals]).T, strict=True))
+    return pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
+
+
+def _quantiles(marginal: Marginal) -> Array:
+    """Shape (dim, levels)."""
+    levels = list(LEVELS.values())
+    if marginal.dim == 1:
+        return marginal.quantile(levels).double().cpu().numpy()[None]
+    points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
+    rows = []
+    for coordinate in points.T:
+        # Nodes on a grid share coordinates: pool them, and put each weight's middle at its node.
+        values, owner = np.unique(coordinate[weights > 0], return_inverse=True)
+        mass = np.bincount(owner, weights[weights > 0])
+        rows.append(np.interp(levels, mass.cumsum() - mass / 2, values))
+    return np.array(rows)
+
+
+def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0) -> Any:
+    """Independent draws from the product of the marginals, as ArviZ's posterior group.
+
+    The chains are not Markov chains, so R-hat and effective sample size say nothing of the fit.
+    """
+    check_count("draws", draws)
+    check_count("chains", chains)
+    check_count("seed", seed, least=0)
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    generator = seeded(seed)
+    posterior = {}
+    for name, marginal in result.marginals.items():
+        points = marginal.sample(chains * draws, generator).cpu().numpy().reshape(chains, draws, -1)
+        posterior[_variable(name, result)] = points[..., 0] if marginal.dim == 1 else points
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(posterior=posterior)
+    else:
+        data = arviz.from_dict({"posterior": posterior})
+    data["posterior"].attrs.update(inference_library="wpcg", status=result.status)
+    return data
+
+
+def _variable(name: str, result: "Result") -> str:
+    """ArviZ would silently replace a variable that has the name of one of its axes."""
+    if name in ("chain", "draw"):
+        while name in result.marginals:
+            name += "_"
+    return name

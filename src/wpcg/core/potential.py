@@ -29,7 +29,7 @@ class Lipschitz:
 class Potential(ABC):
     """V(x_1, ..., x_m). A structured potential averages itself faster than a black box can."""
 
-    convex: bool = False  # known to be convex, so solvers need not search for other modes
+    convex: bool = False  # smooth, with one mode: solvers need not search for others
 
     @abstractmethod
     def __call__(self, *xs: Tensor) -> Tensor:
@@ -45,8 +45,8 @@ class Potential(ABC):
         """This potential with its own tensors on ``device`` in ``dtype``."""
         return self
 
-    def mode(self) -> Array | None:
-        """The joint minimiser of V, if the potential can find it cheaply: a warm start."""
+    def laplace(self) -> tuple[Array, Array] | None:
+        """The minimiser of V and each coordinate's conditional sd there, if cheap: a warm start."""
         return None
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:

@@ -3,7 +3,8 @@
 from wpcg.core.marginals.base import Array, Marginal
 from wpcg.core.marginals.cloud import Cloud
 from wpcg.core.marginals.gaussian import Gaussian
+from wpcg.core.marginals.quantile import QuantileMarginal
 
-KINDS: dict[str, type[Marginal]] = {cls.kind: cls for cls in (Cloud, Gaussian)}
+KINDS: dict[str, type[Marginal]] = {cls.kind: cls for cls in (Cloud, QuantileMarginal, Gaussian)}
 
-__all__ = ["KINDS", "Array", "Cloud", "Gaussian", "Marginal"]
+__all__ = ["KINDS", "Array", "Cloud", "Gaussian", "Marginal", "QuantileMarginal"]

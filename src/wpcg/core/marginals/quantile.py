@@ -1,0 +1,147 @@
+"""A 1-D distribution held as its quantile function."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import torch
+from scipy.special import ndtr, ndtri
+from torch import Tensor
+
+from wpcg.core.links import Link
+from wpcg.core.marginals.base import Array, Marginal
+
+FRACTIONS = np.array([0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)])  # Gauss points of a cell
+
+
+def in_cells(knots: Array) -> Array:
+    """A piecewise linear function at the two Gauss points of each cell: (..., K) → (..., 2, K−1)."""
+    left = knots[..., None, :-1]
+    return left + (knots[..., None, 1:] - left) * FRACTIONS[:, None]
+
+
+def cell_weights(scores: Array) -> Array:
+    """The standard normal mass that each Gauss point stands for, shape (..., 2, K−1)."""
+    weights = np.exp(-0.5 * in_cells(scores) ** 2) * (
+        scores[..., None, 1:] - scores[..., None, :-1]
+    )
+    return weights / weights.sum((-2, -1), keepdims=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class QuantileMarginal(Marginal):
+    """The law of link(y(Z)), for Z standard normal and y increasing and linear between knots.
+
+    Gaussians are exact. The knots reach to about |Z| = 7, and live on the host in float64
+    whatever ``like`` says about the device and dtype of the tensors handed out.
+    """
+
+    kind = "quantile"
+
+    scores: Array  # Z at the knots
+    values: Array  # y at the knots
+    link: Link
+    like: Tensor
+
+    @cached_property
+    def weights(self) -> Array:
+        return cell_weights(self.scores)
+
+    @cached_property
+    def inner(self) -> Array:
+        """y at the Gauss points, in the shape of ``weights``."""
+        return in_cells(self.values)
+
+    @cached_property
+    def cumulants(self) -> tuple[float, float, float, float]:
+        """The first four cumulants of x."""
+        return _cumulants(self.link(self.inner).ravel(), self.weights.ravel())
+
+    @cached_property
+    def location(self) -> tuple[float, float]:
+        """The mean and sd of y."""
+        found = (
+            _cumulants(self.inner.ravel(), self.weights.ravel())
+            if self.link.sides
+            else self.cumulants
+        )
+        return found[0], math.sqrt(found[1])
+
+    @cached_property
+    def mean(self) -> Tensor:
+        return self.like.new_full((1,), self.cumulants[0])
+
+    @cached_property
+    def cov(self) -> Tensor:
+        return self.like.new_full((1, 1), self.cumulants[1])
+
+    @property
+    def dim(self) -> int:
+        return 1
+
+    def at(self, scores: Array) -> Array:
+        """y at any normal scores; flat beyond the last knots."""
+        return np.interp(scores, self.scores, self.values)
+
+    def log_density(self) -> Array:
+        """log ρ at the Gauss points."""
+        slopes = np.diff(self.values) / np.diff(self.scores)
+        normal = -0.5 * (in_cells(self.scores) ** 2 + math.log(2 * math.pi))
+        return normal - np.log(slopes) - self.link.log_slope(self.inner)
+
+    def affine(self, shift: float, stretch: float = 1.0) -> Self:
+        """This marginal with y stretched about its mean, then shifted."""
+        centre = self.location[0] if stretch != 1 else 0.0
+        return replace(self, values=(self.values - centre) * stretch + (centre + shift))
+
+    def nodes(self) -> tuple[Tensor, Tensor]:
+        points, weights = self.link(self.inner).T.reshape(-1, 1), self.weights.T.ravel()
+        return torch.from_numpy(points).to(self.like), torch.from_numpy(weights).to(self.like)
+
+    def breaks(self) -> Array:
+        return ndtr(self.scores)
+
+    def to_arrays(self) -> dict[str, Array]:
+        return {
+            "scores": self.scores,
+            "values": self.values,
+            "bounds": np.array([self.link.lower, self.link.upper]),
+            "like": self.like.cpu().numpy(),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array], device: torch.device | str = "cpu") -> Self:
+        like = torch.tensor(arrays["like"], device=device)
+        return cls(arrays["scores"], arrays["values"], Link(*arrays["bounds"].tolist()), like)
+
+    def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
+        scores = torch.randn(n, 1, generator=generator, dtype=torch.float64).numpy()
+        return torch.from_numpy(self.link(self.at(scores))).to(self.like)
+
+    def _quantile(self, levels: Tensor) -> Tensor:
+        return torch.from_numpy(self.link(self.at(ndtri(levels.numpy()))))
+
+
+def _cumulants(x: Array, weights: Array) -> tuple[float, float, float, float]:
+    mean = float(weights @ x)
+    centred = x - mean
+    square = centred * centred
+    weighted = weights * square
+    variance = float(weighted.sum())
+    return (
+        mean,
+        variance,
+        float(weighted @ centred),
+        float(weighted @ square) - 3 * variance * variance,
+    )
+
+
+def cumulants(marginal: Marginal) -> tuple[float, float, float, float]:
+    """The first four cumulants of any 1-D marginal."""
+    if isinstance(marginal, QuantileMarginal):
+        return marginal.cumulants
+    points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
+    return _cumulants(points[:, 0], weights / weights.sum())

@@ -1,0 +1,77 @@
+"""Products with a design matrix and its elementwise powers, in pieces that fit the cache."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from wpcg.core.marginals import Array
+
+PIECE = 2**17  # entries
+
+
+class Design:
+    """The transposed design matrix, ``columns`` (m, n)."""
+
+    def __init__(self, columns: Tensor) -> None:
+        self.columns = columns
+        self.m, self.n = columns.shape
+        self._powers = columns[None]
+
+    def tensor(self, array: Array) -> Tensor:
+        return torch.from_numpy(array).to(self.columns)
+
+    @cached_property
+    def largest(self) -> Array:
+        """Each column's largest absolute entry."""
+        low, high = self.columns.amin(1), self.columns.amax(1)
+        return torch.maximum(-low, high).double().cpu().numpy()
+
+    def _pieces(self) -> Iterator[tuple[slice, slice]]:
+        rows = min(self.n, PIECE // 8)
+        width = PIECE // rows
+        for i in range(0, self.n, rows):
+            for j in range(0, self.m, width):
+                yield slice(j, j + width), slice(i, i + rows)
+
+    def _small_powers(self, order: int) -> Tensor | None:
+        if self.m * self.n > PIECE // 2:
+            return None
+        if len(self._powers) < order:
+            self._powers = self.columns.expand(max(order, 6), -1, -1).cumprod(0)
+        return self._powers[:order]
+
+    def row_sums(self, weights: Tensor) -> Tensor:
+        """Σ_j X_ij^r · weights[r − 1, j] for r = 1, 2, ...: (R, m) → (R, n)."""
+        if (powers := self._small_powers(len(weights))) is not None:
+            return torch.bmm(weights[:, None], powers)[:, 0]
+        out = weights.new_zeros(len(weights), self.n)
+        for j, i in self._pieces():
+            power = piece = self.columns[j, i]
+            for r, weight in enumerate(weights):
+                power = power * piece if r else power
+                out[r, i].addmv_(power.T, weight[j])
+        return out
+
+    def column_sums(self, weights: Tensor) -> Array:
+        """Σ_i X_ij^r · weights[r − 1, i] for r = 1, 2, ...: (R, n) → (R, m), in float64."""
+        if (powers := self._small_powers(len(weights))) is not None:
+            return torch.bmm(weights[:, None], powers.mT)[:, 0].double().cpu().numpy()
+        out = torch.zeros(len(weights), self.m, dtype=torch.float64, device=weights.device)
+        for j, i in self._pieces():
+            power = piece = self.columns[j, i]
+            for r, weight in enumerate(weights):
+                power = power * piece if r else power
+                out[r, j] += power @ weight[i]
+        return out.cpu().numpy()
+
+    def gram(self, weights: Tensor) -> Array:
+        """Xᵀ diag(weights) X, in float64."""
+        rows = max(2048, PIECE // self.m)
+        total = None
+        for piece, weight in zip(self.columns.split(rows, 1), weights.split(rows), strict=True):
+            part = ((piece * weight) @ piece.T).double()
+            total = part if total is None else total.add_(part)
+        assert total is not None
+        return total.cpu().numpy()

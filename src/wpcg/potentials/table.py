@@ -1,0 +1,131 @@
+"""A costly 1-D field, sampled once and then read from piecewise polynomials."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wpcg.core.fields import Field
+from wpcg.core.links import Link
+from wpcg.core.marginals import Array
+
+DEGREE = 8
+MAX_PANELS = 600
+_NODES = np.linspace(-1, 1, DEGREE + 1)  # equally spaced, so that halving a panel reuses them all
+_TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+_TO_ROUGHNESS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, DEGREE)).T[:, -2:]
+
+
+class Table(Field):
+    """Interpolates ``function`` in the link's coordinate, wherever it is asked for values.
+
+    Panels are halved until their highest coefficients are negligible beside their height above
+    the lowest value seen, which is where mass gathers. Polynomials up to degree 6 are exact.
+    The table gives NaN wherever the function is not finite.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        link: Link,
+        centre: float,
+        spread: float,
+        like: Tensor,
+    ) -> None:
+        self._function, self._link, self._like = function, link, like
+        self._centre, self._spread = centre, max(spread, 1e-12 * abs(centre), 1e-100)
+        self._rounding = 2000 * torch.finfo(like.dtype).eps
+        self._left, self._width = np.empty(0), np.empty(0)
+        self._samples = np.empty((0, DEGREE + 1))
+
+    def probe(self, x: Tensor) -> Tensor:
+        return self._function(x)
+
+    def derivatives(self, x: Tensor, order: int) -> list[Tensor]:
+        y = self._link.inverse(x[:, 0].detach().double().cpu().numpy())
+        with np.errstate(all="ignore"):
+            out = self._interpolate(y, order)
+            if self._link.sides and order:
+                slope = np.exp(self._link.log_slope(y))
+                if order > 1:
+                    out[2] = (out[2] - out[1] * self._link.bend(y)[0]) / slope**2
+                out[1] = out[1] / slope
+        return [torch.from_numpy(part).to(x).reshape(-1, *[1] * k) for k, part in enumerate(out)]
+
+    def _interpolate(self, y: Array, order: int) -> list[Array]:
+        finite = y[np.isfinite(y)]
+        self._cover(finite.min(initial=self._centre), finite.max(initial=self._centre))
+        panel = (np.searchsorted(self._left, y, "right") - 1).clip(0)
+        half = self._width[panel] / 2
+        t = (y - self._left[panel]) / half - 1
+        coefficients, out = self._powers, []
+        for k in range(order + 1):
+            value = np.zeros_like(t)
+            for column in coefficients[::-1]:
+                value = value * t + column[panel]
+            out.append(value / half**k)
+            coefficients = coefficients[1:] * np.arange(1, len(coefficients))[:, None]
+        return out
+
+    def _sample(self, y: Array) -> Array:
+        x = torch.from_numpy(self._link(y.clip(*self._link.reach))).to(self._like).reshape(-1, 1)
+        values = self._function(x).double().cpu().numpy().reshape(y.shape)
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def _cover(self, low: float, high: float) -> None:
+        """Add panels, each three times as far out as the last, until [low, high] is inside."""
+        centre, (least, most) = self._centre, self._link.reach
+        edges = []
+        if len(self._left):
+            start, end = self._left[0], self._left[-1] + self._width[-1]
+        else:
+            start, end = max(centre - 9 * self._spread, least), min(centre + 9 * self._spread, most)
+            edges.append((start, end))
+        while start > max(low, least):
+            edges.append((max(3 * start - 2 * centre, least), start))
+            start = edges[-1][0]
+        while end < min(high, most) - 1e-12 * (end - centre):
+            edges.append((end, min(3 * end - 2 * centre, most)))
+            end = edges[-1][1]
+        if edges:
+            left, right = np.array(edges).T
+            samples = self._sample(left[:, None] + (right - left)[:, None] * (_NODES + 1) / 2)
+            self._extend(np.ones(len(self._left), bool), left, right - left, samples)
+            self._refine()
+
+    def _extend(self, keep: Array, left: Array, width: Array, samples: Array) -> None:
+        left = np.concatenate([self._left[keep], left])
+        order = np.argsort(left)
+        self._left, self._width = left[order], np.concatenate([self._width[keep], width])[order]
+        self._samples = np.concatenate([self._samples[keep], samples])[order]
+
+    def _refine(self) -> None:
+        while len(self._left) < MAX_PANELS and (rough := self._rough()).any():
+            left, width = self._left[rough], self._width[rough]
+            both = np.empty((len(left), 2 * DEGREE + 1))
+            both[:, ::2] = self._samples[rough]
+            both[:, 1::2] = self._sample(
+                left[:, None] + width[:, None] * (np.arange(DEGREE) + 0.5) / DEGREE
+            )
+            halves = np.concatenate([both[:, : DEGREE + 1], both[:, DEGREE:]])
+            self._extend(
+                ~rough, np.concatenate([left, left + width / 2]), np.tile(width / 2, 2), halves
+            )
+        middle = self._samples[:, DEGREE // 2]
+        self._powers = ((self._samples - middle[:, None]) @ _TO_POWERS).T.copy()
+        self._powers[0] += middle
+
+    def _rough(self) -> Array:
+        samples = self._samples
+        lowest = np.fmin.reduce(samples, 1)
+        floor = np.fmin.reduce(lowest)
+        # A field that hardly varies belongs to a problem with a small unit of energy.
+        unit = min(1.0, (np.fmax.reduce(samples, None) - floor) / 40)
+        height = (lowest - floor) / unit
+        allowed = unit * 1e-5 * (1 + height) * (height / 20).clip(1, 1e3)
+        allowed = allowed + self._rounding * np.fmin.reduce(np.abs(samples), 1)
+        roughness = np.abs((samples - lowest[:, None]) @ _TO_ROUGHNESS).sum(1)
+        broken = np.isnan(roughness) & (height < 1e3) & (self._width > 1e-2 * self._spread)
+        resolvable = self._width > 1e-13 * np.abs(self._left) + 1e-14 * self._spread
+        return ((roughness > allowed) | broken) & resolvable

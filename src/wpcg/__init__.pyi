@@ -21,5 +21,6 @@ from .diagnostics.wasserstein import w2_squared as w2_squared
 from .problems.species import charged_species as charged_species
 from .problems.species import species as species
 from .solve import minimize as minimize
+from .solvers.langevin import Langevin as Langevin
 
 __version__: str

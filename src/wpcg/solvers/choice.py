@@ -3,11 +3,12 @@
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
+from wpcg.solvers.langevin import Langevin
 
 
 def candidates() -> list[Solver]:
     """Every solver on default settings, the fastest and most exact first."""
-    return []
+    return [Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:

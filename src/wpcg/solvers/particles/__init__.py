@@ -1,0 +1,1 @@
+"""What the particle solvers share: starts, bounds and density estimates."""

@@ -16,8 +16,10 @@ from .core.steps import Auto as Auto
 from .core.steps import Constant as Constant
 from .core.steps import Decay as Decay
 from .core.steps import Theory as Theory
+from .data.read import read_table as read_table
 from .diagnostics.reference import reference_solution as reference_solution
 from .diagnostics.wasserstein import w2_squared as w2_squared
+from .problems.regression_glm import glm as glm
 from .problems.species import charged_species as charged_species
 from .problems.species import species as species
 from .solve import minimize as minimize

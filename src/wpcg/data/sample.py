@@ -1,0 +1,174 @@
+"""The rows of a regression, and the checks on them that need no pandas."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from wpcg.core.errors import InputError
+from wpcg.core.marginals import Array
+from wpcg.data.design import Design, Term
+
+Where = Callable[[int], str]  # a row's position, to its name in a message
+
+
+def by_index(i: int) -> str:
+    return f"row {i} (counting from 0)"
+
+
+@dataclass
+class Sample:
+    """Predictors, targets and offsets as numbers, with what was decided on the way."""
+
+    terms: list[Term]
+    values: Array | Sequence[Array]
+    y: Array
+    target: str = "y"
+    extras: dict[str, Array] = field(default_factory=dict)  # offset and exposure
+    where: Where = by_index
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def is_labelled(data: Any) -> bool:
+    """Whether predictors come with names: a table, a frame, a series, a dict or records."""
+    if isinstance(data, np.ndarray):
+        return data.dtype.names is not None
+    return isinstance(data, Mapping) or hasattr(data, "columns") or hasattr(data, "to_frame")
+
+
+def as_array(name: str, data: Any) -> Array:
+    """An array, a tensor, a series or nested lists as an array, without a copy if possible."""
+    if isinstance(data, torch.Tensor):
+        data = data.detach().cpu().to_dense()
+        return (data.float() if data.dtype == torch.bfloat16 else data).numpy()
+    if hasattr(data, "toarray"):
+        raise InputError(f"{name} is sparse; pass {name}.toarray().")
+    if isinstance(data, np.ndarray) and hasattr(data, "mask"):
+        return np.ma.filled(data.astype(float), np.nan)
+    try:
+        return np.asarray(data)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not a rectangular array: {error}") from error
+
+
+def as_matrix(data: Any) -> Array:
+    """Predictors as (n, p); one predictor may come flat."""
+    matrix = as_array("X", data)
+    if matrix.ndim not in (1, 2) or not len(matrix):
+        raise InputError(f"X must have shape (rows, predictors), not {matrix.shape}.")
+    return matrix[:, None] if matrix.ndim == 1 else matrix
+
+
+def as_vector(name: str, data: Any, rows: int) -> Array:
+    """One value a row."""
+    vector = as_array(name, data)
+    if vector.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"{name} must hold one value for each of the {rows:,} rows, but has shape "
+            f"{vector.shape}."
+        )
+    return vector.reshape(rows)
+
+
+def is_numeric(array: Array) -> bool:
+    return array.dtype.kind in "biuf"
+
+
+def check_finite(name: str, values: Array, where: Where) -> None:
+    if not (finite := np.isfinite(values)).all():
+        i = int(finite.argmin())
+        if np.isnan(values[i]):
+            raise InputError(
+                f"Column {name!r} has a missing value in {where(i)}. Fill it in, or set "
+                "missing='drop' to leave such rows out."
+            )
+        raise InputError(f"Column {name!r} is infinite in {where(i)}.")
+
+
+def total_offset(extras: dict[str, Array], where: Where) -> Array | None:
+    """offset + log(exposure), or None without either."""
+    for name, values in extras.items():
+        check_finite(name, values, where)
+    offset, exposure = extras.get("offset"), extras.get("exposure")
+    if exposure is None:
+        return None if offset is None else offset.astype(float)
+    if exposure[i := int(exposure.argmin())] <= 0:
+        raise InputError(f"An exposure must be above zero, but is {exposure[i]:g} in {where(i)}.")
+    return np.log(exposure.astype(float)) + (0.0 if offset is None else offset)
+
+
+def check_target(sample: Sample, family: str) -> None:
+    """Refuse targets that the family cannot have produced, or that leave nothing to fit."""
+    y, name = sample.y, sample.target
+    check_finite(name, y, sample.where)
+    if family == "poisson" and (wrong := (y < 0) | (y != np.floor(y))).any():
+        i = int(wrong.argmax())
+        raise InputError(
+            f"The poisson family needs counts, but the target {name!r} is {y[i]:g} in "
+            f"{sample.where(i)}. For a rate, give the count and its exposure; for a measurement, "
+            "use the linear family."
+        )
+    if family == "linear" and y.min() == y.max() and not sample.extras:
+        raise InputError(f"The target {name!r} is {y[0]:g} in every row: there is nothing to fit.")
+    if family == "linear" and np.abs(y).max() > 1e100:
+        raise InputError(f"The target {name!r} has values above 1e100; rescale it.")
+
+
+def check_columns(sample: Sample, design: Design, X: Array) -> None:
+    """Refuse missing, constant and duplicate columns; warn of rescaled copies. O(n·m)."""
+    names = design.names
+    suspect = ~np.isfinite(design.sd) | ~np.isfinite(design.scale) | (design.sd == 0)
+    has_constant = design.intercept
+    for j in np.flatnonzero(suspect)[int(design.intercept) :]:
+        column = _original(sample, names[j], X[:, j])
+        check_finite(names[j], column, sample.where)
+        if column.min() != column.max():
+            raise InputError(
+                f"Column {names[j]!r} is too large or too small to square; rescale it."
+            )
+        if has_constant or column[0] == 0:
+            raise InputError(
+                f"Column {names[j]!r} is constant: {column[0]:g} in every row. Leave it out with "
+                "drop" + ("; the model has an intercept of its own." if design.intercept else ".")
+            )
+        has_constant = True
+    if len(X) > 2:
+        _check_copies(sample, design, X)
+
+
+def _check_copies(sample: Sample, design: Design, X: Array) -> None:
+    """Copies have equal projections on a fixed irregular direction, so they sort side by side."""
+    varying = np.flatnonzero(design.sd > 0)
+    direction = np.random.default_rng(0).random(len(X))
+    direction -= direction.mean()
+    prints = np.abs(direction @ X)[varying] / design.sd[varying] / np.sqrt(len(X))
+    order = prints.argsort()
+    warned = False
+    for k in np.flatnonzero(np.diff(prints[order]) < 1e-9):
+        i, j = sorted(varying[order[k : k + 2]])
+        first, second = design.names[i], design.names[j]
+        a, b = ((X[:, c] - design.mean[c]) / design.sd[c] for c in (i, j))
+        if abs(a @ b) < len(X) * (1 - 1e-12):
+            continue
+        if np.array_equal(_original(sample, first, a), _original(sample, second, b + 1)):
+            raise InputError(
+                f"Column {second!r} duplicates {first!r} in every row. Leave one out with drop."
+            )
+        if not warned:
+            warned = True
+            sample.warnings.append(
+                f"Column {second!r} is a rescaled copy of {first!r}, so only the prior tells their "
+                "effects apart. Leave one out with drop."
+            )
+
+
+def _original(sample: Sample, name: str, otherwise: Array) -> Array:
+    """A numeric predictor as it was given."""
+    for j, term in enumerate(sample.terms):
+        if term.name == name and term.levels is None:
+            values = sample.values
+            return values[:, j] if isinstance(values, np.ndarray) else values[j]
+    return otherwise

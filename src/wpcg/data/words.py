@@ -1,0 +1,70 @@
+"""Words and numbers as people type them. Needs no pandas."""
+
+import math
+import re
+import unicodedata
+from numbers import Real
+
+import numpy as np
+
+_YES = "yes y true t on ja j oui si sí sì sim wahr vrai verdadero positive pos present success case"
+_NO = "no n false f off nein non nee nej não falsch faux falso negative neg absent failure control"
+_MISSING = "na n/a n.a. #n/a #na nan -nan null <na> . .. ? - -- – —"
+YES, NO = frozenset(_YES.split()), frozenset(_NO.split())
+MISSING = frozenset(["", *_MISSING.split()])
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+_EXPONENT = r"(?:[eE][+-]?\d+)?"
+# By decimal mark: plain digits, or groups of three (of two, in India) between separators.
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other} '’]\d{{2,3}})*[{other} '’]\d{{3}})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}"
+    )
+    for mark, other in ((".", ","), (",", "."))
+}
+_PLAIN = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")  # the usual cell, which fits only a point
+_UNIT = re.compile(r"([+-]?) ?([$€£¥₹]?) ?(.*?) ?([$€£¥₹%]?)", re.DOTALL)
+
+
+def clean(text: str) -> str:
+    """Without invisible characters or stray spaces, and with accents in one form."""
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def fold(name: object) -> str:
+    """A name as it is compared when there is no exact match."""
+    return label(name).casefold()
+
+
+def label(value: object) -> str:
+    """A cell as text, the same whether a reader gave 2, 2.0 or '2'."""
+    if isinstance(value, bool | np.bool_):
+        return str(bool(value))
+    if isinstance(value, Real) and not isinstance(value, int | np.integer):
+        number = float(value)
+        return "" if math.isnan(number) else repr(number).removesuffix(".0")
+    return "" if value is None else clean(str(value))
+
+
+def split_unit(text: str) -> tuple[str, str]:
+    """A cell without its currency or percent sign, and that sign."""
+    text = text.replace("−", "-").removeprefix("'")
+    if text.startswith("(") and text.endswith(")"):  # an accountant's minus
+        text = f"-{text[1:-1]}"
+    sign, before, digits, after = _UNIT.fullmatch(text).groups()  # type: ignore[union-attr]
+    return sign + digits, before + after
+
+
+def readings(text: str) -> dict[str, float]:
+    """The number that a cell is under each decimal mark that fits it; empty for a word."""
+    if _PLAIN.fullmatch(text):
+        return {".": float(text)}
+    digits = split_unit(text)[0]
+    if digits.lower().lstrip("+-") in ("inf", "infinity"):
+        return dict.fromkeys(_NUMBER, -math.inf if "-" in digits else math.inf)
+    return {
+        mark: float(re.sub(rf"[^\deE+\-{mark}]", "", digits).replace(mark, "."))
+        for mark, pattern in _NUMBER.items()
+        if pattern.fullmatch(digits)
+    }

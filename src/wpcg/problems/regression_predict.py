@@ -1,0 +1,156 @@
+"""Predictions, and coefficients on the predictors' original scale.
+
+Both are linear combinations of the coefficients, whose spread depends on correlations that mean
+field leaves out: it can be far too narrow or far too wide. So both use the linear-response
+covariance Σ, and give x·β the mean x·E[β] and the variance xᵀΣx.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from wpcg.core.errors import InputError, WpcgWarning
+from wpcg.core.marginals import Array
+from wpcg.core.result import Result
+from wpcg.data.sample import as_matrix, is_labelled, total_offset
+from wpcg.data.select import select_new
+from wpcg.data.table import as_table
+from wpcg.problems.regression import Regression
+
+
+def new_rows(problem: Regression, X: Any, given: Mapping[str, Any]) -> tuple[Any, Array, Array]:
+    """The index, design matrix and offsets of new rows."""
+    terms, names = problem.design.terms, None
+    if not is_labelled(X):
+        X, names = as_matrix(X), [term.name for term in terms]
+        if X.shape[1] != len(terms):
+            raise InputError(
+                f"X must have shape (rows, {len(terms)}), a column a predictor, not {X.shape}."
+            )
+    extras = {role: value for role, value in given.items() if value is not None}
+    if extras and not problem.offset_columns:
+        raise InputError(f"The model was fitted without an {next(iter(extras))}.")
+    for role, column in problem.offset_columns.items():
+        if extras.setdefault(role, column) is None:
+            raise InputError(f"The model was fitted with an {role}: give one for the new rows.")
+    table = as_table(X, names)
+    values, numbers = select_new(table, terms, extras)
+    rows, offset = len(table.frame), total_offset(numbers, table.where)
+    matrix = problem.design.matrix(values or np.empty((rows, 0)))
+    return table.frame.index, matrix, np.zeros(rows) if offset is None else offset
+
+
+def predict(
+    problem: Regression, result: Result, X: Any, level: float, given: Mapping[str, Any]
+) -> pd.DataFrame:
+    """See ``Regression.predict``."""
+    tails = tail_levels(level)
+    index, matrix, offset = new_rows(problem, X, given)
+    mean, covariance = _moments(problem, result)
+    center = matrix @ mean + offset
+    variance = np.einsum("ij,ij->i", matrix @ covariance, matrix).clip(min=0)
+    if problem.family == "logistic":
+        columns = _logistic(center, np.sqrt(variance), tails)
+    elif problem.family == "poisson":
+        columns = _poisson(center, variance, tails)
+    else:
+        scores = stats.t.ppf(tails, _degrees(problem, covariance))
+        spread = np.sqrt(variance + _noise_variance(problem, result))
+        columns = [center, *(center + scores * np.sqrt(variance)), *(center + scores * spread)]
+    names = ("mean", "mean_lower", "mean_upper", "lower", "upper")
+    return pd.DataFrame(dict(zip(names, columns, strict=False)), index=index)
+
+
+def coefficients(problem: Regression, result: Result, level: float) -> pd.DataFrame:
+    """See ``Regression.coefficients``."""
+    tails, design = tail_levels(level), problem.design
+    mean, covariance = _moments(problem, result)
+    df = _degrees(problem, covariance)
+    mean_field = [result.marginals[name] for name in design.names]
+    # Each marginal's own quantiles keep its skew; only their spread is corrected.
+    scores = np.array(
+        [((m.quantile(tails[:, 0]) - m.mean) / m.sd).cpu().numpy() for m in mean_field]
+    ).T
+    normal = special.ndtri(tails)
+    mean, sd = mean / design.scale, np.sqrt(covariance.diagonal()) / design.scale
+    if design.center.any():
+        weights = -design.center / design.scale
+        weights[0] = 1.0
+        mean[0] -= design.center @ mean
+        sd[0], scores[:, :1] = math.sqrt(max(weights @ covariance @ weights, 0.0)), normal
+    lower, upper = mean + sd * scores * stats.t.ppf(tails, df) / normal
+    return pd.DataFrame(
+        {"mean": mean, "corrected_sd": sd, "lower": lower, "upper": upper},
+        index=pd.Index(design.names, name="parameter"),
+    )
+
+
+def tail_levels(level: float) -> Array:
+    """The levels (2, 1) of a central interval's ends."""
+    if not (isinstance(level, float) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
+    return np.array([[0.5 - level / 2], [0.5 + level / 2]])
+
+
+def _moments(problem: Regression, result: Result) -> tuple[Array, Array]:
+    if not isinstance(result, Result) or list(result.marginals) != problem.names:
+        raise InputError("result must be what wpcg.minimize returned for this problem.")
+    if result.status != "converged":
+        message = f"These figures come from a fit that ended {result.status}, not converged."
+        warnings.warn(message, WpcgWarning, stacklevel=4)
+    marginals = [result.marginals[name] for name in problem.design.names]
+    mean, m = np.array([float(marginal.mean) for marginal in marginals]), len(marginals)
+    if result.uncertainty is not None and result.uncertainty.covariance is not None:
+        return mean, result.uncertainty.covariance[:m, :m]
+    message = "There is no corrected covariance, so intervals are left empty."
+    warnings.warn(message, WpcgWarning, stacklevel=4)
+    return mean, np.full((m, m), np.nan)
+
+
+def _noise_variance(problem: Regression, result: Result) -> float:
+    """1 / E[σ⁻²], which under a flat prior is the classical estimate RSS / (n − m)."""
+    if problem.noise_sd is not None:
+        return problem.noise_sd**2
+    points, weights = result.marginals["noise_sd"].nodes()
+    return 1 / float(weights @ points[:, 0] ** -2)
+
+
+def _degrees(problem: Regression, covariance: Array) -> float:
+    """Of the Student-t that unknown noise gives: the rows, less the coefficients they determine."""
+    if problem.noise_prior is None:
+        return math.inf
+    fitted = np.sum((1 - covariance.diagonal() / problem.priors.scale**2).clip(0, 1))
+    return max(float(len(problem.y) - fitted + 2 * problem.noise_prior[0]), 1.0)
+
+
+def _logistic(center: Array, sd: Array, tails: Array) -> list[Array]:
+    scores = np.linspace(-7, 7, 141)
+    weights, known = special.softmax(-(scores**2) / 2), np.nan_to_num(sd)
+    mean = np.zeros(len(center))
+    for score, weight in zip(scores, weights, strict=True):
+        mean += weight * special.expit(center + known * score)
+    return [mean, *special.expit(center + sd * special.ndtri(tails))]
+
+
+def _poisson(center: Array, variance: Array, tails: Array) -> list[Array]:
+    """The rate is taken as the gamma whose log has this mean and variance; counts follow."""
+    known = np.nan_to_num(variance).clip(min=1e-10)
+    shape = 0.5 + 1 / known
+    for _ in range(30):  # Newton's method on 1 / trigamma, which is convex and nearly linear
+        trigamma = special.polygamma(1, shape)
+        step = trigamma * (1 - trigamma / known) / special.polygamma(2, shape)
+        shape += step
+        if (np.abs(step) < 1e-9 * shape).all():
+            break
+    with np.errstate(over="ignore"):
+        scale = np.exp(center - special.digamma(shape))
+    rates = stats.gamma.ppf(tails, shape, scale=scale)
+    # Counts add nothing to the spread of a huge rate, and their quantiles are slow to find.
+    counts, small = np.round(rates), rates[1] < 1e9
+    counts[:, small] = stats.nbinom.ppf(tails, shape[small], 1 / (1 + scale[small]))
+    return [shape * scale, *np.where(np.isnan(variance), np.nan, [*rates, *counts])]

@@ -71,7 +71,8 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"Reading {path.name} needs another package: {error}") from error
     except Exception as error:  # each reader has its own errors for a damaged file
         raise InputError(
-            f"{path.name} cannot be read as {kind}; is it damaged, or locked by a password? ({error})"
+            f"{path.name} cannot be read as {kind}; is it damaged, or locked by a password? "
+            f"({error})"
         ) from error
 
 

@@ -13,7 +13,7 @@ from wpcg.core import limits
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.data.table import Table, listed
-from wpcg.data.words import MISSING, NO, YES, label, readings, split_unit
+from wpcg.data.words import MISSING, NO, YES, label, readings, spelling, split_unit
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.]\d{2,4}\b.*|\d\d?:\d\d(:\d\d.*)?"
@@ -142,10 +142,8 @@ class Cells:
         """The levels in order, and each row's position among them."""
         codes, texts = self._distinct
         if any_case or all(text.casefold() in YES | NO for text in set(texts)):
-            spelling: dict[str, str] = {}
-            for text in sorted(texts, reverse=True):
-                spelling.setdefault(text.casefold(), text)
-            texts = [spelling[text.casefold()] for text in texts]
+            chosen = {text.casefold(): text for text in sorted(texts)}
+            texts = [chosen[text.casefold()] for text in texts]
         if isinstance(self.series.dtype, pd.CategoricalDtype):
             present, ordered = set(texts), dict.fromkeys(map(label, self.series.cat.categories))
             levels = [text for text in ordered if text in present]
@@ -176,6 +174,7 @@ class Cells:
                     f"Column {name!r} looks like an ID: it has {count:,} different values in "
                     f"{len(codes):,} rows, starting with {self._first(0)}. Either {way_out}"
                 )
+            self._check_spelling()
         if count > limits.MAX_LEVELS:
             raise InputError(
                 f"Column {name!r} has {count:,} levels; the limit is {limits.MAX_LEVELS:,}. Merge "
@@ -185,6 +184,18 @@ class Cells:
             raise InputError(
                 f"Column {name!r} is constant: {texts[0]!r} in every row. Leave it out with drop."
             )
+
+    def _check_spelling(self) -> None:
+        """Male and male are one level, but Aa and aa are two: only the user knows which."""
+        texts, seen = self._distinct[1], dict[str, int]()
+        if all(text.casefold() in YES | NO for text in texts):
+            return
+        for k, text in enumerate(texts):
+            if texts[other := seen.setdefault(spelling(text), k)] != text:
+                raise InputError(
+                    f"Column {self.name!r} has {self._first(other)} and {self._first(k)}. Spell "
+                    "them alike if they are one level; if not, list the column in categorical."
+                )
 
     def positions(self, levels: tuple[str, ...]) -> Array:
         """Each row's position among the levels of an earlier fit."""

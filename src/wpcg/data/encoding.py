@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import io
 import lzma
 from collections.abc import Iterator
 from pathlib import Path
@@ -80,6 +81,7 @@ def _code_page(path: Path, hints: set[str]) -> str:
         if len(lines) > 200:
             break
     text = b"\n".join(list(lines)[:200])
+    _check_mixture(path, text)
     decoded = {}
     for page in _CODE_PAGES:
         try:
@@ -94,6 +96,18 @@ def _code_page(path: Path, hints: set[str]) -> str:
         return pages[0]
     guess = from_bytes(text, cp_isolation=pages).best()
     return pages[0] if guess is None else guess.encoding
+
+
+def _check_mixture(path: Path, sample: bytes) -> None:
+    """Any code page would garble a file that is UTF-8 but for a few bytes."""
+    letters = [c for c in sample.decode(errors="replace") if not c.isascii()]
+    if 3 * letters.count("\ufffd") < len(letters):
+        with io.TextIOWrapper(open_bytes(path), "utf-8", "replace") as file:
+            line = next(i for i, text in enumerate(file, 1) if "\ufffd" in text)
+        raise InputError(
+            f"{path.name} is UTF-8 except in line {line}, as if pasted from two files. Retype the "
+            "accented letters there, or set encoding."
+        )
 
 
 def _reads_well(text: str) -> bool:

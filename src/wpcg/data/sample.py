@@ -142,8 +142,9 @@ def check_columns(sample: Sample, design: Design, X: Array) -> None:
 def _check_copies(sample: Sample, design: Design, X: Array) -> None:
     """Copies have equal projections on a fixed irregular direction, so they sort side by side."""
     varying = np.flatnonzero(design.sd > 0)
-    direction = np.random.default_rng(0).random(len(X))
-    direction -= direction.mean()
+    direction = np.log(np.arange(2.0, len(X) + 2)) * 1e9  # cheaper to make than a generator
+    direction -= np.floor(direction)
+    direction -= direction.sum() / len(X)
     prints = np.abs(direction @ X)[varying] / design.sd[varying] / np.sqrt(len(X))
     order = prints.argsort()
     warned = False

@@ -1,7 +1,6 @@
 """Choosing a table's target and predictors, and turning them into numbers."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,6 +15,7 @@ from wpcg.data.design import Term
 from wpcg.data.sample import Sample, as_vector, check_finite
 from wpcg.data.table import Table, listed
 from wpcg.data.target import binary_target, numeric_binary_target
+from wpcg.data.words import label
 
 _ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key)|id[\W_].*|no\.?|nr\.?|#|row.*|obs|case|record|subject"
@@ -129,9 +129,14 @@ def _complete_rows(
     if missing != "drop":
         others = f" In all, {count:,} rows have gaps, in {listed(list(gaps))}." if count > 1 else ""
         way_out = ", or set missing=drop to leave such rows out" if missing == "error" else ""
+        cell = label(table.frame[first].iloc[i])
+        if len(cells) > 2 and sum(rows[i] for rows in gaps.values()) == len(cells) - 1:
+            way_out += ". If that row is a note, delete it" + (
+                f" or set skip_footer={count}" if i + count == len(complete) else ""
+            )
         raise InputError(
-            f"Column {first!r} has a missing value in {table.where(i)}.{others} Fill in what is "
-            f"missing{way_out}."
+            f"Column {first!r} has a missing value{f' ({cell!r})' if cell else ''} in "
+            f"{table.where(i)}.{others} Fill in what is missing{way_out}."
         )
     if not complete.any():
         raise InputError(f"Every row has a missing value, in {listed(list(gaps))}.")
@@ -163,11 +168,11 @@ def _categorical(sample: Sample, cells: Cells, declared: bool) -> tuple[Term, Ar
         f"Column {cells.name!r} is categorical, with {len(levels)} levels; each is compared with "
         f"{levels[0]!r}."
     )
-    folded = Counter(level.casefold() for level in levels)
-    if alike := [level for level in levels if folded[level.casefold()] > 1]:
+    once = np.flatnonzero(np.bincount(codes) == 1)
+    if len(once) and len(codes) >= 20 and not declared:
         sample.warnings.append(
-            f"Column {cells.name!r} has levels that differ only in letter case, and were kept "
-            f"apart: {listed(alike)}."
+            f"Column {cells.name!r} has the level {levels[once[0]]!r} only in "
+            f"{sample.where(int((codes == once[0]).argmax()))}; is it mistyped?"
         )
     return Term(cells.name, levels), codes
 

@@ -110,7 +110,7 @@ def as_table(data: Any, names: Sequence[str] | None = None) -> Table:
         frame = pd.DataFrame(data.to_pandas() if hasattr(data, "to_pandas") else data, copy=False)
     except (TypeError, ValueError) as error:
         raise InputError(f"X is not a table: {error}") from error
-    check_size(*frame.shape, "The table")
+    check_size(len(frame), frame.shape[1], "The table")
     if not len(frame):
         raise InputError("The table has no rows.")
     if names is None:

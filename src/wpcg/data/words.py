@@ -14,6 +14,7 @@ YES, NO = frozenset(_YES.split()), frozenset(_NO.split())
 MISSING = frozenset(["", *_MISSING.split()])
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
+_ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _EXPONENT = r"(?:[eE][+-]?\d+)?"
 # By decimal mark: plain digits, or groups of three (of two, in India) between separators.
 _NUMBER = {
@@ -37,6 +38,11 @@ def fold(name: object) -> str:
     return label(name).casefold()
 
 
+def spelling(text: str) -> str:
+    """What is left of a word without letter case, letter width, spaces or a final stop."""
+    return text.translate(_ASCII).casefold().replace(" ", "").rstrip(".,;:")
+
+
 def label(value: object) -> str:
     """A cell as text, the same whether a reader gave 2, 2.0 or '2'."""
     if isinstance(value, bool | np.bool_):
@@ -49,7 +55,7 @@ def label(value: object) -> str:
 
 def split_unit(text: str) -> tuple[str, str]:
     """A cell without its currency or percent sign, and that sign."""
-    text = text.replace("−", "-").removeprefix("'")
+    text = text.translate(_ASCII).removeprefix("'")
     if text.startswith("(") and text.endswith(")"):  # an accountant's minus
         text = f"-{text[1:-1]}"
     sign, before, digits, after = _UNIT.fullmatch(text).groups()  # type: ignore[union-attr]

@@ -82,7 +82,7 @@ def coefficients(problem: Regression, result: Result, level: float) -> pd.DataFr
         weights = -design.center / design.scale
         weights[0] = 1.0
         mean[0] -= design.center @ mean
-        sd[0], scores[:, :1] = math.sqrt(max(weights @ covariance @ weights, 0.0)), normal
+        sd[0], scores[:, :1] = math.sqrt(max(float(weights @ covariance @ weights), 0.0)), normal
     lower, upper = mean + sd * scores * stats.t.ppf(tails, df) / normal
     return pd.DataFrame(
         {"mean": mean, "corrected_sd": sd, "lower": lower, "upper": upper},

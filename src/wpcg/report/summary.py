@@ -1,5 +1,7 @@
 """A result as a table, and as draws for ArviZ."""
 
+import math
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 from wpcg.core.errors import check_count
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.sampling import seeded
+from wpcg.problems.model_parameters import JOINED, entry_names
 
 if TYPE_CHECKING:
     from wpcg.core.result import Result
@@ -22,11 +25,6 @@ def summary_frame(result: "Result") -> pd.DataFrame:
     linear-response estimate of the posterior sd, which mean field understates.
     """
     marginals = result.marginals.values()
-    names = [
-        name if marginal.dim == 1 else f"{name}[{i}]"
-        for name, marginal in result.marginals.items()
-        for i in range(marginal.dim)
-    ]
     columns = {
         "mean": np.concatenate([m.mean.double().cpu().numpy() for m in marginals]),
         "sd": np.concatenate([m.sd.double().cpu().numpy() for m in marginals]),
@@ -35,7 +33,16 @@ def summary_frame(result: "Result") -> pd.DataFrame:
     if uncertainty is not None and uncertainty.corrected_sd is not None:
         columns["corrected_sd"] = uncertainty.corrected_sd
     columns |= dict(zip(LEVELS, np.concatenate([_quantiles(m) for m in marginals]).T, strict=True))
-    return pd.DataFrame(columns, index=pd.Index(names, name="parameter"))
+    return pd.DataFrame(columns, index=pd.Index(_names(result), name="parameter"))
+
+
+def _names(result: "Result") -> list[str]:
+    """One for each coordinate of each block."""
+    names = []
+    for name, marginal in result.marginals.items():
+        parts = [name] if marginal.dim == 1 else name.split(JOINED)
+        names += parts if len(parts) == marginal.dim else entry_names(name, [marginal.dim])
+    return names
 
 
 def _quantiles(marginal: Marginal) -> Array:
@@ -66,10 +73,13 @@ def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     generator = seeded(seed)
-    posterior = {}
-    for name, marginal in result.marginals.items():
-        points = marginal.sample(chains * draws, generator).cpu().numpy().reshape(chains, draws, -1)
-        posterior[_variable(name, result)] = points[..., 0] if marginal.dim == 1 else points
+    points = np.hstack(
+        [m.sample(chains * draws, generator).cpu() for m in result.marginals.values()]
+    )
+    posterior = {
+        name: points[:, columns].reshape(chains, draws, *columns.shape)
+        for name, columns in _variables(_names(result)).items()
+    }
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(posterior=posterior)
     else:
@@ -78,9 +88,21 @@ def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0
     return data
 
 
-def _variable(name: str, result: "Result") -> str:
-    """ArviZ would silently replace a variable that has the name of one of its axes."""
-    if name in ("chain", "draw"):
-        while name in result.marginals:
+def _variables(names: list[str]) -> dict[str, Array]:
+    """Each variable's columns, in its shape: a[0] to a[n] become one array, a."""
+    stems: dict[str, dict[str, int]] = {}
+    for column, name in enumerate(names):
+        stems.setdefault(re.sub(r"\[\d+(,\d+)*\]$", "", name), {})[name] = column
+    variables = {}
+    for stem, columns in stems.items():
+        shape = [int(i) + 1 for i in re.findall(r"\d+", list(columns)[-1].removeprefix(stem))]
+        if math.prod(shape) == len(columns) and entry_names(stem, shape) == list(columns):
+            variables[stem] = np.reshape(list(columns.values()), shape)
+        else:
+            variables |= {name: np.array(column) for name, column in columns.items()}
+    for axis in {"chain", "draw"} & variables.keys():  # ArviZ would silently replace these
+        name = axis
+        while name in variables:
             name += "_"
-    return name
+        variables[name] = variables.pop(axis)
+    return variables

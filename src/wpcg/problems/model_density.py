@@ -1,0 +1,110 @@
+"""A log density written for one point, as a potential of many."""
+
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+from torch.overrides import TorchFunctionMode
+
+from wpcg.problems.model_parameters import Parameter, unpack
+
+LogDensity = Callable[[dict[str, Tensor]], Tensor]
+
+CELLS = 2**19  # in the largest tensor made for one chunk of points, so that it stays in the cache
+
+
+class Density:
+    """V = −log density, of one tensor (..., dim) a block.
+
+    Attributes:
+        vectorised: Whether ``torch.vmap`` takes the function; if not, points go one at a time.
+        largest: The most numbers in a tensor that the function makes for one point.
+    """
+
+    def __init__(self, function: LogDensity, parameters: Sequence[Parameter]) -> None:
+        self.function, self.parameters = function, parameters
+        self.vectorised, self.largest = True, 1
+
+    def at(self, point: Tensor, validate: bool = False) -> Any:
+        """Whatever the function returns at one point (D,)."""
+        with working_in(point, validate) as mode:
+            value = self.function(unpack(self.parameters, point))
+        self.largest = max(self.largest, mode.largest)
+        return value
+
+    def __call__(self, *xs: Tensor) -> Tensor:
+        joint = torch.cat(xs, -1)
+        points = joint.reshape(-1, joint.shape[-1])
+        # The function may hold tensors that ask for gradients of their own.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and joint.requires_grad):
+            if self.vectorised:
+                chunks = points.split(max(CELLS // self.largest, 8))
+                values = torch.cat([self._batch(chunk) for chunk in chunks])
+            else:
+                values = torch.stack([self.at(point).reshape(()) for point in points])
+            return -values.to(joint).reshape(joint.shape[:-1])
+
+    def _batch(self, points: Tensor) -> Tensor:
+        values = unpack(self.parameters, points)
+        with working_in(points):
+            return torch.vmap(self.function)(values)
+
+
+class _Matching(TorchFunctionMode):
+    """Brings a user's data to the dtype and device of the parameters that they meet.
+
+    Left alone, float32 data make a product fail, and silently round a scalar's terms to float32.
+    """
+
+    def __init__(self, like: Tensor) -> None:
+        super().__init__()
+        self.dtype, self.device, self.largest = like.dtype, like.device, 1
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors = [arg for arg in args if isinstance(arg, Tensor)]
+        if len(tensors) > 1 and any(t.dtype == self.dtype for t in tensors):
+            name = getattr(func, "__name__", "")
+            writes = name == "__setitem__" or name.startswith("__i") or name[-2:].count("_") == 1
+            args = (*args[:writes], *map(self._matched, args[writes:]))
+        out = func(*args, **(kwargs or {}))
+        if isinstance(out, Tensor) and out.requires_grad:
+            self.largest = max(self.largest, out.numel())
+        return out
+
+    def _matched(self, arg: Any) -> Any:
+        if not isinstance(arg, Tensor):
+            return arg
+        return arg.to(self.device, self.dtype if arg.is_floating_point() else arg.dtype)
+
+
+@contextmanager
+def working_in(like: Tensor, validate: bool = False) -> Iterator[_Matching]:
+    """Run a user's code in the dtype of ``like``. Validation would raise in the far tails."""
+    dtype, validated = torch.get_default_dtype(), Distribution._validate_args
+    torch.set_default_dtype(like.dtype)
+    Distribution.set_default_validate_args(validate)
+    try:
+        with _Matching(like) as mode:
+            yield mode
+    finally:
+        torch.set_default_dtype(dtype)
+        Distribution.set_default_validate_args(validated)
+
+
+def explain(error: BaseException) -> str:
+    """An exception from a user's code in one line, with the last place in that code."""
+    ours = str(Path(__file__).parents[1])
+    own = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if not frame.filename.startswith((ours, "<frozen"))
+        and not {"site-packages", "dist-packages"} & set(Path(frame.filename).parts)
+    ]
+    place = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
+    text = " ".join(str(error).split("\n")[0].split()).partition(", but found invalid")[0]
+    return f"{type(error).__name__}{place}: {text[:300].rstrip('.:')}"

@@ -19,12 +19,15 @@ from .core.steps import Theory as Theory
 from .data.read import read_table as read_table
 from .diagnostics.reference import reference_solution as reference_solution
 from .diagnostics.wasserstein import w2_squared as w2_squared
+from .pipeline.record.runs import load_runs as load_runs
+from .pipeline.record.storage import load as load
 from .problems.model import model as model
 from .problems.pyro_model import from_pyro as from_pyro
 from .problems.regression_glm import glm as glm
 from .problems.species import charged_species as charged_species
 from .problems.species import species as species
 from .solve import minimize as minimize
+from .solvers.grid import Grid as Grid
 from .solvers.langevin import Langevin as Langevin
 
 __version__: str

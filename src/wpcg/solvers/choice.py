@@ -3,12 +3,13 @@
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
+from wpcg.solvers.grid import Grid
 from wpcg.solvers.langevin import Langevin
 
 
 def candidates() -> list[Solver]:
     """Every solver on default settings, the fastest and most exact first."""
-    return [Langevin()]
+    return [Grid(), Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:

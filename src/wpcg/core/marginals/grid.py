@@ -53,6 +53,11 @@ class GridMarginal(Marginal):
         return mean, cov
 
     @cached_property
+    def scale(self) -> Array:
+        """The sd along each axis, counting the width of a cell, so that it is never zero."""
+        return np.asarray(np.sqrt(self.moments[1].diagonal() + self.lattice.spacing**2 / 12))
+
+    @cached_property
     def mean(self) -> Tensor:
         return self.tensor(self.moments[0])
 

@@ -1,10 +1,13 @@
-"""A window divided into equal cells."""
+"""A window divided into equal cells, and interpolation between such windows."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from wpcg.core.marginals.base import Array
 
@@ -16,6 +19,12 @@ class Lattice:
     lower: Array
     spacing: Array
     shape: tuple[int, ...]
+
+    @classmethod
+    def over(cls, lower: Array, upper: Array, cells: ArrayLike) -> "Lattice":
+        """The window from ``lower`` to ``upper``, with ``cells`` (rounded up) along each axis."""
+        counts = np.ceil(np.zeros_like(lower) + cells - 1e-6).astype(int)
+        return cls(lower, (upper - lower) / counts, tuple(counts.tolist()))
 
     @property
     def dim(self) -> int:
@@ -35,9 +44,14 @@ class Lattice:
         return float(self.spacing.prod())
 
     @cached_property
-    def key(self) -> tuple[bytes, bytes, tuple[int, ...]]:
-        """Equal for equal lattices."""
+    def _key(self) -> tuple[bytes, bytes, tuple[int, ...]]:
         return self.lower.tobytes(), self.spacing.tobytes(), self.shape
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Lattice) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
 
     @cached_property
     def axes(self) -> list[Array]:
@@ -59,3 +73,32 @@ def mesh(axes: list[Array]) -> Array:
 def profile(values: Array, axis: int) -> Array:
     """The sum over the other axis, if there is one."""
     return values if values.ndim == 1 else values.sum(1 - axis)
+
+
+def interpolation(at: Array, nodes: int, order: int) -> Array | csr_array:
+    """The matrix that reads values on 0, ..., nodes − 1 at ``at``, from the ``order`` nearest.
+
+    Its transpose moves masses onto the nodes and keeps their moments below ``order``.
+    """
+    order = min(order, nodes)
+    first = (np.floor(at).astype(int) - (order - 1) // 2).clip(0, nodes - order)
+    gaps = (at - first) - np.arange(order)[:, None]
+    before, after = np.ones_like(gaps), np.ones_like(gaps)
+    np.cumprod(gaps[:-1], 0, out=before[1:])
+    np.cumprod(gaps[:0:-1], 0, out=after[-2::-1])
+    last = order - 1
+    scales = [(-1) ** (last - k) * math.comb(last, k) / math.factorial(last) for k in range(order)]
+    weights, columns = (before * after).T * scales, first[:, None] + np.arange(order)
+    if len(at) * nodes > 2**15:
+        rows = order * np.arange(len(at) + 1)
+        return csr_array((weights.ravel(), columns.ravel(), rows), (len(at), nodes))
+    matrix = np.zeros((len(at), nodes))
+    matrix[np.arange(len(at))[:, None], columns] = weights
+    return matrix
+
+
+def along_axes(matrices: Sequence[Array | csr_array], values: Array) -> Array:
+    """Apply one matrix along each axis of ``values``."""
+    for matrix in matrices:
+        values = (matrix @ values).T
+    return values

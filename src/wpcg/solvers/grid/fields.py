@@ -1,0 +1,165 @@
+"""The terms of F on lattices. Whatever is costly is kept for the length of a run."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from wpcg.core.errors import DivergenceError
+from wpcg.core.fields import Field, SumField
+from wpcg.core.marginals import Array
+from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.lattice import Lattice
+from wpcg.core.potential import Average
+from wpcg.core.problem import Problem
+from wpcg.core.state import State
+from wpcg.potentials.convolution import Convolution, Operator, evaluate, self_operator
+from wpcg.potentials.kernels import Attraction, EvenKernel, SelfInteraction
+from wpcg.potentials.pairwise import Pairwise
+from wpcg.solvers.grid.laws import Law, law_of
+
+T = TypeVar("T")
+
+WALL = 1e100  # stands for an infinite potential, so that an empty cell still has zero energy
+UNDEFINED = 2 * WALL  # and this for NaN
+KEPT_CELLS = 2**21
+
+
+def grids(state: State) -> list[GridMarginal]:
+    """The marginals of a state of the grid solver."""
+    return [m for m in state.marginals if isinstance(m, GridMarginal)]
+
+
+class Fields:
+    """One problem's laws, potentials and convolutions."""
+
+    def __init__(self, state: State) -> None:
+        self.blocks = state.problem.blocks
+        self.like = grids(state)[0].like
+        laws = {h: law_of(h) for h in {b.internal for b in self.blocks} if h is not None}
+        self.laws: list[Law] = [laws[b.internal] for b in self.blocks if b.internal is not None]
+        self._kept: dict[Hashable, tuple[Any, int]] = {}
+        self._cells = 0
+
+    def _keep(self, key: Hashable, cells: int, compute: Callable[[], T]) -> T:
+        if key in self._kept:
+            self._kept[key] = self._kept.pop(key)  # the most recently used comes last
+        else:
+            self._kept[key] = compute(), cells
+            self._cells += cells
+            while self._cells > KEPT_CELLS * len(self.blocks) ** 0.5 and len(self._kept) > 8:
+                self._cells -= self._kept.pop(next(iter(self._kept)))[1]
+        value: T = self._kept[key][0]
+        return value
+
+    def convolution(self, kernel: EvenKernel, source: Lattice, target: Lattice) -> Operator:
+        """mass ↦ K ∗ mass."""
+        return self._keep(
+            (kernel, source, target),
+            2 * (source.size + target.size),
+            lambda: Convolution(kernel.function, source, target, self.like),
+        )
+
+    def own(self, j: int, lattice: Lattice) -> Operator | None:
+        """mass ↦ the first variation of W_j; None without self-interaction."""
+        kernel = self.blocks[j].interaction
+        if kernel is None:
+            return None
+        if isinstance(kernel, SelfInteraction):
+            convolution = self.convolution(kernel.kernel, lattice, lattice)
+            return lambda mass: -convolution(mass)
+        return self._keep(
+            (j, lattice), 4 * lattice.size, lambda: self_operator(kernel, lattice, self.like)
+        )
+
+    def own_field(self, j: int, marginal: GridMarginal) -> Array:
+        """The first variation of W_j at the marginal."""
+        if (operator := self.own(j, marginal.lattice)) is None:
+            return np.zeros_like(marginal.mass)
+        return self._keep((j, marginal), marginal.mass.size, lambda: operator(marginal.mass))
+
+    def outer(self, average: Average, j: int, lattice: Lattice) -> Array:
+        """V_j on a lattice, with ``WALL`` for +∞ and ``UNDEFINED`` for NaN."""
+
+        def compute() -> Array:
+            values = self._tabulate(average.field(j), lattice)
+            if not np.abs(values).max() < WALL:
+                if (values <= -WALL).any():
+                    name = self.blocks[j].name
+                    raise DivergenceError(f"the potential of block {name!r} has no lower bound")
+                values = np.where(np.isnan(values), UNDEFINED, np.minimum(values, WALL))
+            return values
+
+        return self._keep((average, j, lattice), 2 * lattice.size, compute)
+
+    def _tabulate(self, field: Field, lattice: Lattice) -> Array:
+        if isinstance(field, SumField):
+            terms = (self._tabulate(term, lattice) for term in field.terms)
+            return sum(terms, np.zeros(lattice.shape))
+        if isinstance(field, Attraction) and isinstance(source := field.source, GridMarginal):
+            convolution = self.convolution(field.kernel, source.lattice, lattice)
+            key = (field.kernel, source, lattice)
+            return self._keep(key, 2 * lattice.size, lambda: -convolution(source.mass))
+        # The field is kept with its values, so that no other object can take its id.
+        return self._keep(
+            (id(field), lattice),
+            lattice.size,
+            lambda: (field, evaluate(field, lattice.points, self.like).reshape(lattice.shape)),
+        )[1]
+
+    def total(self, state: State, j: int) -> Array:
+        """All of block j's first variation but h'(ρ)."""
+        marginal = grids(state)[j]
+        return self.outer(state.average, j, marginal.lattice) + self.own_field(j, marginal)
+
+    def internal(self, j: int, marginal: GridMarginal) -> float:
+        """H_j."""
+        volume = marginal.lattice.volume
+        return float(self.laws[j].energy(marginal.mass / volume).sum() * volume)
+
+    def heat(self, j: int, marginal: GridMarginal) -> float:
+        """The integral of the pressure: the energy that moves the block by about its spread."""
+        volume = marginal.lattice.volume
+        return float(self.laws[j].pressure(marginal.mass / volume).sum() * volume)
+
+    def objective(self, state: State) -> float:
+        """F."""
+        potential, marginals = state.problem.potential, grids(state)
+        total = 0.0
+        for j, marginal in enumerate(marginals):
+            total += self.internal(j, marginal) + mean(self.own_field(j, marginal), marginal) / 2
+        if len(marginals) == 1 and not isinstance(potential, Pairwise):
+            values = evaluate(potential, marginals[0].lattice.points, self.like)
+            return total + mean(values, marginals[0])
+        if not isinstance(potential, Pairwise):
+            return total + state.average.energy()
+        for external, marginal in zip(potential.externals, marginals, strict=True):
+            if external is not None:
+                total += mean(self._tabulate(external, marginal.lattice), marginal)
+        for (i, j), kernel in potential.kernels.items():
+            field = self._tabulate(Attraction(kernel, marginals[i]), marginals[j].lattice)
+            total += mean(field, marginals[j])
+        return total
+
+
+def mean(values: Array, marginal: GridMarginal) -> float:
+    """The mean of values on the marginal's lattice, whatever they are in empty cells."""
+    mass = marginal.mass.ravel()
+    return float(np.where(mass > 0, values.ravel(), 0.0) @ mass)
+
+
+# ``minimize`` copies the problem, so a run never sees the tables of an earlier one.
+_BY_PROBLEM: WeakKeyDictionary[Problem, Fields] = WeakKeyDictionary()
+
+
+def fields_of(state: State) -> Fields:
+    """The tables of this run."""
+    if state.problem not in _BY_PROBLEM:
+        _BY_PROBLEM[state.problem] = Fields(state)
+    return _BY_PROBLEM[state.problem]
+
+
+def objective(state: State) -> float:
+    """F, computed once."""
+    return state.cached("objective", lambda: fields_of(state).objective(state))

@@ -1,0 +1,116 @@
+"""The shift and stretch within a proximal step, which the lattice makes exactly by moving."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpcg.core.marginals import Array
+from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.lattice import Lattice
+from wpcg.solvers.grid.fields import WALL, Fields, mean
+
+
+def moved(marginal: GridMarginal, shift: Array, stretch: Array | float = 1.0) -> GridMarginal:
+    """The marginal stretched along each axis about its mean, then shifted."""
+    old, centre = marginal.lattice, marginal.moments[0]
+    lower = old.lower + shift + (stretch - 1) * (old.lower - centre)
+    return replace(marginal, lattice=Lattice(lower, old.spacing * stretch, old.shape))
+
+
+def within(lattice: Lattice, bounds: tuple[float, float]) -> bool:
+    """Whether the window keeps clear of the bounds, and so is free to move."""
+    room = lattice.spacing / 4
+    return bool(
+        (lattice.lower - room > bounds[0]).all() and (lattice.upper + room < bounds[1]).all()
+    )
+
+
+@dataclass(frozen=True)
+class Frame:
+    """``origin`` after the map A, a ``stretch`` about its mean and then a ``shift``.
+
+    For every ρ, W2²(ρ, origin)/2 = ∫ψ dρ + W²(ρ, A origin)/2 + a constant, where ψ is quadratic
+    and W is the distance with each axis's squared length divided by its stretch.
+    """
+
+    origin: GridMarginal
+    shift: Array
+    stretch: Array
+
+    @property
+    def marginal(self) -> GridMarginal:
+        still = not self.shift.any() and (self.stretch == 1).all()
+        return self.origin if still else moved(self.origin, self.shift, self.stretch)
+
+    def toll(self, lattice: Lattice) -> Array:
+        """ψ and, outside the moved window, the least that it costs to get there."""
+        window, total = self.marginal.lattice, np.zeros(lattice.shape)
+        for axis, x in enumerate(np.ix_(*lattice.axes)):
+            shift, stretch = self.shift[axis], self.stretch[axis]
+            offset = x - self.origin.moments[0][axis] - shift
+            beyond = x - x.clip(window.lower[axis], window.upper[axis])
+            total += shift * offset + ((stretch - 1) * offset**2 + beyond**2) / (2 * stretch)
+        return total
+
+
+def best_frame(
+    fields: Fields, j: int, outer: Callable[[Lattice], Array], origin: GridMarginal, tau: float
+) -> Frame:
+    """Minimise the proximal objective over shifts and stretches, roughly, by Newton's method."""
+    dim, bounds = origin.dim, fields.blocks[j].interval
+    variance = origin.moments[1].diagonal()
+
+    def visit(frame: Frame) -> tuple[GridMarginal, float]:
+        marginal = frame.marginal
+        if not within(marginal.lattice, bounds):
+            return marginal, np.inf
+        field = outer(marginal.lattice) + fields.own_field(j, marginal) / 2
+        distance = frame.shift @ frame.shift + variance @ (frame.stretch - 1) ** 2
+        return marginal, fields.internal(j, marginal) + mean(field, marginal) + distance / (2 * tau)
+
+    frame = Frame(origin, np.zeros(dim), np.ones(dim))
+    marginal, value = visit(frame)
+    for _ in range(60):
+        if not value < np.inf or (field := outer(marginal.lattice)).max() >= WALL:
+            break
+        gradient, hessian = _derivatives(marginal, field, fields.own_field(j, marginal))
+        heat, scale = fields.heat(j, marginal), marginal.scale
+        pull = np.r_[scale * frame.shift, variance * frame.stretch * (frame.stretch - 1)] / tau
+        gradient += pull - np.r_[np.zeros(dim), np.full(dim, heat)]
+        hessian += np.diag(np.r_[scale**2 / tau, scale**2 / tau + heat])
+        if not np.isfinite(hessian).all():
+            break
+        values, vectors = np.linalg.eigh(hessian)
+        step = -vectors @ (gradient @ vectors / (np.abs(values) + 1e-12 * np.abs(values).max()))
+        for length in 0.25 ** np.arange(8):
+            shift, stretch = length * step[:dim], (1 + length * step[dim:]).clip(0.1, 10)
+            trial = Frame(origin, frame.shift + scale * shift, frame.stretch * stretch)
+            if (found := visit(trial))[1] < value:
+                break
+        else:
+            break
+        frame, (marginal, value) = trial, found
+        if length * np.abs(step).max() < 0.02:
+            break
+    return frame
+
+
+def _derivatives(marginal: GridMarginal, outer: Array, own: Array) -> tuple[Array, Array]:
+    """Of the potential energy, in each axis's shift (in sds) and then in its relative stretch."""
+    dim, mass, scale = marginal.dim, marginal.mass, marginal.scale
+    steps = marginal.lattice.spacing / scale
+    axes = zip(np.ix_(*marginal.lattice.axes), marginal.moments[0], scale, strict=True)
+    motions = [1.0] * dim + [(x - centre) / sd for x, centre, sd in axes]
+
+    def slope(values: Array, k: int) -> Array:
+        return np.asarray(np.gradient(values, steps[k % dim], axis=k % dim))
+
+    forces = [(slope(outer, a), slope(outer + own, a)) for a in range(dim)]
+    gradient, hessian = np.empty(2 * dim), np.empty((2 * dim, 2 * dim))
+    for a, motion in enumerate(motions):
+        gradient[a] = np.vdot(mass, motion * forces[a % dim][1])
+        for b in range(a + 1):  # a block's own field moves with it, and resists only a stretch
+            bend = slope(forces[a % dim][b >= dim], b)
+            hessian[a, b] = hessian[b, a] = np.vdot(mass, motion * motions[b] * bend)
+    return gradient, hessian

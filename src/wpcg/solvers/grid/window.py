@@ -1,0 +1,118 @@
+"""Choosing a lattice for a density, and carrying masses from one lattice to another."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpcg.core.marginals import Array
+from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
+
+MARGIN = 0.1  # of the occupied width, left empty on each side of a new window
+CLEARANCE = 0.02  # of the window: mass any nearer to an open side makes it grow
+FEWEST = 8
+
+
+@dataclass(frozen=True)
+class Window:
+    """What one block asks of its lattice."""
+
+    cells: float  # across the occupied range
+    detail: float  # cells within the length over which the density changes
+    tail: float  # the share of mass and of variance that may lie beyond each side
+    most: int  # cells in all
+    bounds: tuple[float, float]
+
+    def occupied(self, marginal: GridMarginal) -> tuple[Array, Array]:
+        """The corners of the box outside of which only ``tail`` lies."""
+        lattice, ends = marginal.lattice, []
+        for axis, x in enumerate(lattice.axes):
+            scores = (x - marginal.moments[0][axis]) / marginal.scale[axis]
+            weights = profile(marginal.mass, axis) * (1 + scores**2)
+            first, last = (np.searchsorted(w.cumsum(), self.tail) for w in (weights, weights[::-1]))
+            ends.append((first, len(x) - last))
+        low, high = lattice.lower + lattice.spacing * np.array(ends).T
+        return low, high
+
+    def crowded(self, marginal: GridMarginal) -> tuple[Array, Array]:
+        """For each axis, whether mass comes near its lower and its upper side, unless a bound."""
+        lattice, (low, high) = marginal.lattice, self.occupied(marginal)
+        room = np.maximum(CLEARANCE * (lattice.upper - lattice.lower), lattice.spacing / 2)
+        return (
+            (low - lattice.lower < room) & (lattice.lower - self.bounds[0] > lattice.spacing / 4),
+            (lattice.upper - high < room) & (self.bounds[1] - lattice.upper > lattice.spacing / 4),
+        )
+
+    def better(self, marginal: GridMarginal, also: GridMarginal | None = None) -> Lattice | None:
+        """A lattice for this density that holds ``also`` too; None if its own will do."""
+        lattice, (low, high) = marginal.lattice, self.occupied(marginal)
+        below, above = self.crowded(marginal)
+        width = high - low
+        # A density within a few cells may be narrower still, or lie in the next cell.
+        margin = np.maximum(MARGIN * width, 1.5 * lattice.spacing)
+        reach = np.maximum(width, (lattice.upper - lattice.lower) / 2)
+        low, high = low - np.where(below, reach, margin), high + np.where(above, reach, margin)
+        spacing = np.minimum(width / self.cells, _smoothness(marginal) / self.detail)
+        spacing = np.maximum(spacing, np.where(width < 4 * lattice.spacing, (high - low) / 64, 0))
+        if crowded := (below | above).any():  # its shape is not known yet: search coarsely
+            spacing = np.maximum(spacing, np.minimum(lattice.spacing, (high - low) / FEWEST))
+            spacing = np.maximum(spacing, (high - low) / (2 * np.array(lattice.shape)))
+        if also is not None:
+            held = self.occupied(also)
+            low, high = np.minimum(low, held[0]), np.maximum(high, held[1])
+        wanted = self.lattice(low, high, spacing)
+        coarse = (lattice.spacing > 1.3 * wanted.spacing).any()
+        return wanted if crowded or coarse or lattice.size > 2.5 * wanted.size else None
+
+    def lattice(self, low: Array, high: Array, spacing: Array) -> Lattice:
+        """The part of a box within the bounds, as finely divided as ``most`` allows."""
+        low, high = np.maximum(low, self.bounds[0]), np.minimum(high, self.bounds[1])
+        counts = np.maximum(np.ceil((high - low) / spacing), FEWEST)
+        if counts.prod() > self.most:
+            counts = np.floor(counts * (self.most / counts.prod()) ** (1 / len(counts)))
+            counts = counts.clip(FEWEST, self.most // FEWEST ** (len(counts) - 1))
+        return Lattice.over(low, high, counts)
+
+    def unresolved(self, marginal: GridMarginal) -> bool:
+        """Whether the density changes much from one cell to the next."""
+        return bool((_smoothness(marginal) < 1.5 * marginal.lattice.spacing).any())
+
+
+def _smoothness(marginal: GridMarginal) -> Array:
+    """‖ρ‖/‖∂ρ‖ along each axis: √2 conditional sds of a Gaussian, however many modes it has."""
+    mass = marginal.mass
+    jumps = np.array([np.square(np.diff(mass, axis=axis)).sum() for axis in range(mass.ndim)])
+    return np.asarray(marginal.lattice.spacing * np.sqrt(np.square(mass).sum() / (jumps + 1e-30)))
+
+
+def remap(marginal: GridMarginal, lattice: Lattice) -> GridMarginal:
+    """The same density on another lattice, with the same mass, mean and covariance."""
+    if lattice == (old := marginal.lattice):
+        return marginal
+    total, matrices = np.pad(marginal.mass, (1, 0)), []
+    for axis, n in enumerate(old.shape):
+        edges = lattice.lower[axis] + lattice.spacing[axis] * np.arange(lattice.shape[axis] + 1)
+        places = ((edges - old.lower[axis]) / old.spacing[axis]).clip(0, n)
+        places[0], places[-1] = 0, n  # the end cells take whatever lies beyond them
+        matrices.append(interpolation(places, n + 1, 4))
+        total = total.cumsum(axis)
+    mass = along_axes(matrices, total)
+    for axis in range(old.dim):
+        mass = np.diff(mass, axis=axis)
+    mass = np.where(mass > 1e-14, mass, 0.0)
+    moved = replace(marginal, lattice=lattice, mass=np.ascontiguousarray(mass / mass.sum()))
+    return with_moments(moved, *marginal.moments)
+
+
+def with_moments(marginal: GridMarginal, mean: Array, cov: Array) -> GridMarginal:
+    """The marginal, tilted slightly to this mean and covariance; as it is if that takes much."""
+    scale, mass = marginal.scale, marginal.mass.ravel()
+    z = ((marginal.lattice.points - mean) / scale).T
+    rows, columns = np.triu_indices(marginal.dim)
+    features = np.concatenate([np.ones((1, len(mass))), z, z[rows] * z[columns]])
+    wanted = np.r_[1, 0 * mean, (cov / np.outer(scale, scale))[rows, columns]]
+    tilt = np.linalg.lstsq((features * mass) @ features.T, wanted)[0] @ features
+    if not mass @ np.abs(tilt - 1) < 0.1:
+        return marginal
+    mass = mass * tilt.clip(0)
+    return replace(marginal, mass=(mass / mass.sum()).reshape(marginal.mass.shape))

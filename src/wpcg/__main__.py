@@ -1,0 +1,8 @@
+"""``python -m wpcg`` is the ``wpcg`` command."""
+
+import sys
+
+from wpcg.pipeline.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

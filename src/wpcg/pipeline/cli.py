@@ -1,0 +1,61 @@
+"""The ``wpcg`` command. Each subcommand imports what it needs, so that ``--help`` is instant."""
+
+import argparse
+import importlib
+import sys
+from collections.abc import Sequence
+
+import wpcg
+from wpcg.core.errors import InputError
+from wpcg.pipeline import console, signals
+
+COMMANDS = {
+    "run": ("wpcg.pipeline.run:main", "solve a problem, or with -m a sweep of them"),
+    "ui": ("wpcg.pipeline.tracking.commands:ui", "open the MLflow dashboard on the run charts"),
+    "report": ("wpcg.report.command:main", "write an HTML report of the stored sweeps"),
+    "verify": ("wpcg.pipeline.verify:main", "rerun a stored run and compare"),
+    "sync": ("wpcg.pipeline.tracking.commands:sync", "mirror run folders into MLflow"),
+}
+EXAMPLES = """examples:
+  wpcg run
+  wpcg run problem=glm problem.data=my.csv problem.target=outcome
+  wpcg run -m problem=gaussian scheme=parallel,sequential step=constant step.tau=0.05,0.5
+
+`wpcg COMMAND --help` explains a command."""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status: 2 for bad input, 128 + n after signal n."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = _parser()
+    if not words:
+        parser.print_help()
+        return 0
+    module, _, name = COMMANDS[parser.parse_args(words[:1]).command][0].partition(":")
+    signals.received.clear()
+    try:
+        return int(getattr(importlib.import_module(module), name)(words[1:]) or 0)
+    except InputError as error:
+        console.say(f"Error: {error}", error=True)
+        return 2
+    except OSError as error:
+        console.say(f"Error: {console.explain(error)}", error=True)
+        return 1
+    except KeyboardInterrupt:
+        console.say("Interrupted.", error=True)
+        return signals.exit_status()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="wpcg",
+        description="Minimise a functional of several distributions by Wasserstein Proximal\n"
+        "Coordinate Gradient.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"wpcg {wpcg.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser

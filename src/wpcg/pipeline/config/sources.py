@@ -1,0 +1,148 @@
+"""Where Hydra finds config files, and how it reads them: as any editor saves them, and once."""
+
+import codecs
+import copy
+import io
+import os
+import re
+import sys
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import hydra.conf
+import yaml
+from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
+from hydra._internal.core_plugins.file_config_source import FileConfigSource
+from hydra._internal.hydra import Hydra
+from hydra.core.plugins import Plugins
+from hydra.plugins.config_source import ConfigResult
+from hydra.plugins.search_path_plugin import SearchPathPlugin
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from wpcg.core.errors import InputError
+from wpcg.pipeline.tracking.credentials import hide
+
+_PACKAGE = Path(__file__).resolve().parents[2]
+# A wheel carries conf/ inside the package; a checkout has it at the top.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+_MARKS = (
+    ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+)
+_BACKSLASH = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
+
+
+def create_hydra(config_dir: str | None = None, config_path: str | None = None) -> Hydra:
+    """Hydra with our configs and, after them, the user's ``--config-dir``."""
+    plugins = Plugins.instance()
+    plugins.register(TextSource)
+    search = ConfigSearchPathImpl()
+    search.append("hydra", f"text://{Path(hydra.conf.__file__).parent}")
+    search.append("main", f"text://{_folder(config_path) if config_path else CONF}")
+    if config_path:
+        search.append("wpcg", f"text://{CONF}")
+    for plugin in plugins.discover(SearchPathPlugin):
+        plugin().manipulate_search_path(search)  # type: ignore[attr-defined]
+    if config_dir:
+        search.append("command-line", f"text://{_folder(config_dir)}")
+    search.append("schema", "structured://")
+    return Hydra.create_main_hydra2("wpcg", search)
+
+
+def _folder(name: str) -> Path:
+    if not (path := Path(name).expanduser()).is_dir():
+        raise InputError(f"The config folder {name} does not exist.")
+    return path.resolve()
+
+
+class TextSource(FileConfigSource):
+    """A folder of YAML files. Hydra's own reader takes only UTF-8 without a byte-order mark."""
+
+    @staticmethod
+    def scheme() -> str:
+        return "text"
+
+    def load_config(self, config_path: str) -> ConfigResult:
+        path = Path(self.path, self._normalize_file_name(config_path))
+        text, config = _read(path, path.stat().st_mtime_ns, Path(self.path), Path.cwd())
+        return ConfigResult(
+            config=copy.deepcopy(config),
+            path=f"file://{self.path}",
+            provider=self.provider,
+            header=self._get_header_dict(text),
+        )
+
+    # Hydra's versions resolve links first, which adds up over a sweep.
+    def is_group(self, config_path: str) -> bool:
+        return Path(self.path, config_path).is_dir()
+
+    def is_config(self, config_path: str) -> bool:
+        return Path(self.path, self._normalize_file_name(config_path)).is_file()
+
+
+@lru_cache(maxsize=256)
+def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]:
+    text = decode(path)
+    try:
+        tree = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
+    except yaml.MarkedYAMLError as error:  # its own message quotes the line, passwords and all
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        advice = f" {_BACKSLASH}" if "double-quoted" in (error.context or "") else ""
+        raise InputError(f"{path}{line} is not valid YAML: {error.problem}.{advice}") from error
+    except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
+        raise InputError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from error
+    if not isinstance(tree, dict):
+        raise InputError(f"{path} must hold lines of the form `key: value`.")
+    if root != CONF:
+        tree = _mended(tree, "", path, (path.parent, root))
+    return text, OmegaConf.create(tree)
+
+
+def decode(path: Path) -> str:
+    """The text of a file, with Unix line ends. A legacy code page is refused, not guessed."""
+    data = path.read_bytes()
+    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    if encoding == "utf-8-sig" and not data.isascii():
+        # Comments mean nothing, whatever their encoding.
+        data = re.sub(rb"(?m)^([^'\"\r\n]*?(?:^|[ \t])#)[^\r\n]*?[\x80-\xff][^\r\n]*", rb"\1", data)
+    try:
+        return re.sub(r"\r\n?", "\n", data.decode(encoding))
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{path}, line {line}: the file is in a legacy code page, so its accented letters are "
+            "ambiguous. Save it with the encoding UTF-8."
+        ) from error
+
+
+def _mended(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any:
+    """A user's values, with credentials hidden and files found."""
+    if isinstance(value, dict):
+        return {
+            k: v if k in ("defaults", "hydra") else _mended(v, str(k), file, homes)
+            for k, v in value.items()
+        }
+    if not isinstance(value, str):
+        return value
+    if key == "uri":
+        return hide(value)
+    if re.search(r"[\0-\x08\x0b-\x1f\x85\xa0\u2028\u2029]|\S[\t\n]\S", value) and _is_file(key):
+        raise InputError(f"{file}: {key} holds a control character. {_BACKSLASH}")
+    return _located(value, homes) if _is_file(key) else value
+
+
+def _is_file(key: str) -> bool:
+    return key in ("data", "file", "predict", "output_dir")
+
+
+def _located(name: str, homes: tuple[Path, ...]) -> str:
+    """A path as it is if it exists, else with forward slashes, else beside the YAML file."""
+    forward = name if sys.platform == "win32" else name.replace("\\", "/")
+    for candidate in (name, forward, *(str(home / forward) for home in homes)):
+        if os.path.isfile(candidate):  # noqa: PTH113 (pathlib raises on an over-long name)
+            return candidate
+    return forward

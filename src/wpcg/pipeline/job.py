@@ -1,0 +1,265 @@
+"""One run: find its folder, skip, continue or start it, and store the result."""
+
+import os
+import sys
+import time
+import traceback
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from wpcg.core.errors import InputError
+from wpcg.core.problem import Problem
+from wpcg.core.result import Checkpoint, Result
+from wpcg.core.stopping import check_growth
+from wpcg.pipeline import console, signals
+from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.record import folders, outputs, provenance, storage
+from wpcg.pipeline.record.files import digest, slug, to_json
+from wpcg.pipeline.record.folders import Record
+from wpcg.pipeline.record.references import cached_reference
+from wpcg.pipeline.resume import Claim, claim
+from wpcg.solve import minimize
+from wpcg.solvers.choice import check_solver, choose_solver
+
+DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
+
+
+@dataclass
+class Outcome:
+    """How a job ended. Beside a result's statuses there is ``failed``."""
+
+    status: str
+    message: str
+    folder: Path | None = None
+    skipped: bool = False
+    bad_input: bool = False
+    result: Result | None = None
+
+
+@dataclass
+class Job:
+    """Runs one config. Nothing that goes wrong in it escapes ``run``."""
+
+    settings: Settings
+    choices: dict[str, str]  # the option taken from each config group
+    origin: dict[str, Any]  # the overrides, working directory and import path
+    name: str | None = None
+    in_sweep: bool = False
+    separate: bool = False  # never share a folder with a run of other ``iterations``
+    failure_folder: Path | None = None  # for a failure that comes before there is a run folder
+    progress: bool | None = None
+    on_folder: Callable[[Path], None] = lambda folder: None
+    should_stop: Callable[[], bool] = lambda: False
+    tell: Callable[[str], None] = console.say
+    show_warning: Callable[[str], None] = console.warn
+    warnings: list[str] = field(default_factory=list, init=False)
+    _record: Record = field(default_factory=dict, init=False)
+    _folder: Path | None = field(default=None, init=False)  # set once it is ours to write
+
+    def run(self) -> Outcome:
+        try:
+            with console.plain_warnings(self.warn):
+                return self._run()
+        except KeyboardInterrupt:
+            return Outcome("interrupted", "Interrupted before the first iteration.")
+        except (Exception, SystemExit) as error:
+            return self._failed(error, self.failure_folder)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+            self.show_warning(message)
+
+    def _run(self) -> Outcome:
+        settings = self.settings
+        set_threads(settings.threads)
+        with signals.interruptible():
+            torch.manual_seed(settings.seed)  # a user's problem may draw from it
+            problem = settings.build_problem()
+        options = settings.options()
+        solver = options["solver"] = options["solver"] or choose_solver(problem)
+        check_solver(solver, problem)
+        if self.choices["solver"] == "auto":
+            self.choices = self.choices | {"solver": solver.name}
+        limit = solver.default_iterations if settings.iterations is None else settings.iterations
+        identity = {"data_hash": problem.data_hash, "code": provenance.code_version(settings)}
+        name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
+        base = self._root / "runs" / f"{name}-{digest(settings.essentials(), identity)}"
+        with claim(base, limit, settings, self.separate, self.tell, self.warn) as place:
+            if place.finished:
+                return self._skip(place)
+            self._record = self._describe(place, limit) | identity
+            set_threads(self._record["threads"])
+            try:
+                return self._finish(place.folder, self._solve(problem, options, place))
+            except (Exception, SystemExit) as error:
+                refused = isinstance(error, InputError) and self._folder is None
+                return self._failed(error, self.failure_folder if refused else place.folder)
+
+    @cached_property
+    def _root(self) -> Path:
+        return Path(self.settings.output_dir).expanduser().resolve()
+
+    def _skip(self, place: Claim) -> Outcome:
+        assert place.finished is not None
+        result = place.finished
+        self._draw(place.folder, result)
+        self.on_folder(place.folder)
+        return self._outcome(place.folder, result, skipped=True)
+
+    def _describe(self, place: Claim | None, limit: int | None) -> Record:
+        """What is known of a run from its start; one that continues keeps its attempt."""
+        record = {
+            "name": self.name or " ".join(self.choices.values()),
+            "experiment": self.settings.tracking.experiment,
+            "choices": self.choices,
+            "config": self.settings.as_dict(),
+            "iteration_limit": limit,
+            "attempt": uuid.uuid4().hex,
+            "started": time.time(),
+            "threads": torch.get_num_threads(),
+        }
+        if place and (before := place.record):
+            record["replaces"] = before.get("replaces", [])
+            traces = (place.folder / name for name in (folders.CHECKPOINT, folders.SUMMARY))
+            if place.checkpoint:
+                record |= {key: before[key] for key in ("attempt", "started", "threads")}
+            elif any(path.exists() for path in traces):  # MLflow may hold its rows
+                record["replaces"] = [*record["replaces"], before["attempt"]]
+            else:
+                record["attempt"] = before["attempt"]
+        return record
+
+    def _solve(self, problem: Problem, options: dict[str, Any], place: Claim) -> Result:
+        settings, folder, record = self.settings, place.folder, self._record
+        path = self._root / "references"
+        path /= f"{digest(settings.problem, record['data_hash'], record['code'])}.npz"
+        frames = outputs.Frames(folder)
+        saved = time.monotonic()
+
+        def each_iteration(checkpoint: Checkpoint) -> None:
+            nonlocal saved
+            with signals.interruptible(False):
+                self._begin(folder)
+                if settings.animate:
+                    frames.keep(checkpoint.iteration, checkpoint.marginals)
+                if time.monotonic() - saved >= settings.checkpoint_seconds:
+                    check_growth(checkpoint.rows)  # or a resumed run would diverge a step later
+                    storage.save_checkpoint(folder, checkpoint, record["attempt"])
+                    saved = time.monotonic()
+            if signals.received or self.should_stop():
+                raise KeyboardInterrupt
+
+        if place.checkpoint:
+            self.tell(f"Continuing {console.near(folder)} from iteration {place.iteration}.")
+        with signals.interruptible():
+            reference = None
+            if settings.reference == "auto" and settings.diagnostics:
+                reference = cached_reference(problem, path)
+            problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
+            if settings.animate:
+                start = minimize(problem, **options | {"iterations": 0}, progress=False)
+                frames.keep(0, list(start.marginals.values()))
+            result = minimize(
+                problem,
+                **options,
+                reference=reference and reference.marginals,
+                progress=self.progress,
+                callback=each_iteration,
+                resume=place.checkpoint,
+            )
+        self._begin(folder)
+        if result.checkpoint and result.status in ("max_iterations", "interrupted"):
+            storage.save_checkpoint(folder, result.checkpoint, record["attempt"])
+        result.info["reference"] = reference and reference.kind
+        if reference:
+            result.info["reference_objective"] = reference.objective
+            result.info["reference_file"] = Path(os.path.relpath(path, folder)).as_posix()
+        elif settings.reference == "auto" and settings.diagnostics:
+            result.notes.append("This problem has no reference solution, so w2_sq is left out.")
+        if settings.animate and result.status != "interrupted":
+            frames.draw(result, self.warn)
+        return result
+
+    def _begin(self, folder: Path) -> None:
+        """Put the run on record. Until its first iteration, bad input leaves no folder behind."""
+        if self._folder is None:
+            folders.write_versioned(folder / folders.PENDING, self._record | {"status": "running"})
+            self._folder = folder
+            self.on_folder(folder)
+
+    def _finish(self, folder: Path, result: Result) -> Outcome:
+        outputs.assess(result, self.settings.uncertainty, self.warn)
+        files = outputs.tables(result, self.warn) | self._inputs()
+        result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
+        for stale in folder.glob(f"{folders.FIGURES}/*.png"):
+            stale.unlink()
+        storage.save(folder, result, self._record | {"ended": time.time()}, files)
+        if result.status in ("converged", "diverged"):
+            (folder / folders.CHECKPOINT).unlink(missing_ok=True)
+        outcome = self._outcome(folder, result)
+        folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
+        self._draw(folder, result)
+        return outcome
+
+    def _draw(self, folder: Path, result: Result) -> None:
+        wanted = self.settings.figures
+        if wanted is False or result.status == "interrupted" or signals.received:
+            return
+        # The marginals' figure costs more than many a small solve, so a sweep has to ask for it.
+        both = (wanted or not self.in_sweep) and result.status in folders.USABLE
+        outputs.draw_figures(folder, result, ["convergence", "marginals"][: 1 + both], self.warn)
+
+    def _inputs(self) -> dict[str, bytes]:
+        known = {key: self._record.get(key) for key in ("threads", "data_hash", "code")}
+        facts = provenance.environment() | known | {"seed": self.settings.seed} | self.origin
+        return {
+            folders.CONFIG: outputs.to_yaml(self.settings.as_dict()),
+            folders.PROVENANCE: to_json(facts),
+        }
+
+    def _outcome(self, folder: Path, result: Result, skipped: bool = False) -> Outcome:
+        for message in (*result.warnings, *(getattr(result.uncertainty, "warnings", ()))):
+            self.warn(message)
+        return Outcome(result.status, result.message, folder, skipped, result=result)
+
+    def _failed(self, error: BaseException, folder: Path | None) -> Outcome:
+        bad_input = isinstance(error, InputError)
+        message = str(error) if bad_input else f"{type(error).__name__}: {error}"
+        if isinstance(error, OSError):
+            message = console.explain(error)
+        detail = message if bad_input else "".join(traceback.format_exception(error))
+        outcome = Outcome("failed", message, bad_input=bad_input)
+        if folder is None:
+            if not isinstance(error, InputError | OSError):
+                console.say(detail, error=True)
+            return outcome
+        with suppress(OSError):  # the disk may be what failed
+            record = self._record or self._describe(None, self.settings.iterations)
+            folders.write_failure(folder, record, message, detail)
+            outcome.folder = folder
+            self.on_folder(folder)
+        return outcome
+
+
+def set_threads(threads: int | None) -> None:
+    """Set the threads of torch and of NumPy's BLAS; None restores the default."""
+    if (threads := threads or DEFAULT_THREADS) != torch.get_num_threads():
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(threads)
+        torch.set_num_threads(threads)
+
+
+def enter(origin: dict[str, Any]) -> None:
+    """Make relative paths and the user's modules mean here what they did on the command line."""
+    with suppress(OSError):
+        os.chdir(origin["cwd"])
+    sys.path.extend(path for path in origin["import_path"] if path not in sys.path)

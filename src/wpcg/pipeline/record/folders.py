@@ -1,0 +1,170 @@
+"""The layout of run and sweep folders (docs/run-folders.md). Needs neither torch nor pandas."""
+
+import csv
+import io
+import json
+import math
+import os
+import time
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from wpcg.core.errors import InputError
+from wpcg.pipeline.record.files import (
+    DamagedError,
+    flatten,
+    is_locked,
+    read_json,
+    to_json,
+    write_files,
+)
+
+FORMAT_VERSION = 1
+SUMMARY = "summary.json"  # written last: with it, the result is whole
+PENDING = "pending.json"  # there while a run is under way, and after it failed or was killed
+HISTORY = "history.csv"
+MARGINALS = "marginals.npz"
+UNCERTAINTY = "uncertainty.npz"
+CHECKPOINT = "checkpoint.npz"
+CONFIG = "config.yaml"
+PROVENANCE = "provenance.json"
+LOG = "run.log"
+FIGURES = "figures"
+SWEEP = "sweep.json"
+JOBS = "jobs"
+JOB = "job.json"
+HEADER = "header.json"  # inside an .npz file
+USABLE = ("converged", "max_iterations")
+# Keys that say where and how a run is kept, and leave its numbers alone.
+HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
+
+Record = dict[str, Any]
+Row = dict[str, float]
+
+
+class NewerFormatError(InputError):
+    """Written by a later wpcg. Unlike a damaged file, it must never be replaced."""
+
+
+def read_versioned(path: Path) -> Record:
+    record = read_json(path)
+    if type(version := record.get("format_version")) is not int:
+        raise DamagedError(f"{path} is damaged: it has no format_version.")
+    if version > FORMAT_VERSION:
+        raise NewerFormatError(
+            f"{path} has format version {version}, but this wpcg reads only versions up to "
+            f"{FORMAT_VERSION}. Upgrade wpcg to open it."
+        )
+    return record
+
+
+def write_versioned(path: Path, record: Record) -> None:
+    write_files(path.parent, {path.name: to_json({"format_version": FORMAT_VERSION} | record)})
+
+
+def read_record(folder: Path) -> Record | None:
+    """A run or a sweep as it stands. Its status may be ``running``, ``killed`` or ``failed``."""
+    for path in (folder / name for name in (SWEEP, PENDING, SUMMARY)):
+        with suppress(FileNotFoundError):
+            record = read_versioned(path)
+            if missing := {"status", "name", "attempt", "experiment", "started"} - record.keys():
+                raise DamagedError(f"{path} is damaged: it has no {min(missing)}.")
+            if record["status"] == "running" and not is_locked(folder):
+                record = read_versioned(path)  # it may have ended just now
+                if record["status"] == "running":
+                    record |= {"status": "killed", "message": "Its process died."}
+            return record
+    return None
+
+
+def write_failure(folder: Path, record: Record, message: str, detail: str) -> None:
+    """Put a failure on record. A checkpoint or an earlier result in the folder stays."""
+    ending = {"status": "failed", "message": message, "ended": time.time()}
+    write_versioned(folder / PENDING, record | ending)
+    log(folder, [detail])
+
+
+def log(folder: Path, lines: Sequence[str]) -> None:
+    with suppress(OSError), (folder / LOG).open("a", encoding="utf-8", errors="replace") as stream:
+        stream.writelines(f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {line}\n" for line in lines)
+
+
+def parameters(record: Record) -> Record:
+    """The keys that set a run's numbers, with dots. ``iterations`` may be raised later."""
+    config = record.get("config", {})
+    flat = flatten({k: v for k, v in config.items() if k not in (*HOUSEKEEPING, "iterations")})
+    return {key: value for key, value in flat.items() if not key.endswith("._target_")}
+
+
+def read_rows(folder: Path, record: Record) -> list[Row]:
+    """The history that goes with ``record``: that of the checkpoint, until the run has ended."""
+    if "files" in record:
+        return read_history(folder / HISTORY)
+    with suppress(OSError, zipfile.BadZipFile, KeyError, ValueError):
+        header = read_header(folder / CHECKPOINT)
+        if header["attempt"] == record["attempt"]:
+            return list(header["rows"])
+    return []
+
+
+def read_header(path: Path) -> Record:
+    with zipfile.ZipFile(path) as archive:
+        return dict(json.loads(archive.read(HEADER)))
+
+
+def history_csv(rows: Sequence[Row]) -> bytes:
+    """Floats are written in full, so they read back exactly; a metric not measured is blank."""
+    stream = io.StringIO()
+    writer = csv.DictWriter(stream, list(dict.fromkeys(key for row in rows for key in row)))
+    writer.writeheader()
+    writer.writerows({k: v if k == "iteration" else float(v) for k, v in r.items()} for r in rows)
+    return stream.getvalue().encode()
+
+
+def read_history(path: Path) -> list[Row]:
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as stream:
+            return [
+                {k: int(v) if k == "iteration" else float(v) for k, v in row.items() if v}
+                for row in csv.DictReader(stream)
+            ]
+    except (ValueError, TypeError, csv.Error) as error:
+        raise DamagedError(f"{path} is damaged: {error}.") from error
+
+
+def last_values(rows: Sequence[Row]) -> Row:
+    """The last measurement of each metric that is not a single block's."""
+    return {k: v for row in rows for k, v in row.items() if "/" not in k and not math.isnan(v)}
+
+
+def find_folders(root: Path) -> Iterator[Path]:
+    """Every run folder and sweep folder at or below ``root``, in order of name."""
+    for folder, below, names in os.walk(root):
+        if {SUMMARY, PENDING, SWEEP}.isdisjoint(names):
+            store = any(name.endswith(".db") for name in names)
+            below[:] = sorted(b for b in below if b[0] != "." and not (store and b == "artifacts"))
+        else:
+            below.clear()
+            yield Path(folder)
+
+
+def job_folder(sweep: Path, number: int) -> Path:
+    return sweep / JOBS / str(number)
+
+
+def write_job(sweep: Path, number: int, status: str, folder: Path | None, **more: Any) -> None:
+    run = folder and Path(os.path.relpath(folder, sweep)).as_posix()
+    record = {"status": status, "message": "", "run": run} | more
+    write_files(job_folder(sweep, number), {JOB: to_json(record)})
+
+
+def read_job(sweep: Path, number: int) -> Record:
+    """A job's last word, with ``folder`` for its run folder (None if it has none)."""
+    try:
+        job = read_json(job_folder(sweep, number) / JOB)
+    except (FileNotFoundError, InputError):
+        return {"status": "not started", "message": "", "folder": None}
+    return job | {"folder": (sweep / job["run"]).resolve() if job.get("run") else None}

@@ -1,0 +1,111 @@
+"""What a run folder holds beside the result. A failure here warns, and costs no result."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import yaml
+
+from wpcg.core.marginals import Marginal
+from wpcg.core.result import Result
+from wpcg.pipeline import signals
+from wpcg.pipeline.record import folders, storage
+from wpcg.pipeline.record.files import slug, write_files
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Warn = Callable[[str], None]
+ANIMATION = "animation.gif"
+
+
+@contextmanager
+def optional(what: str, warn: Warn) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} could not be made ({type(error).__name__}: {error}).")
+
+
+def assess(result: Result, wanted: bool, warn: Warn) -> None:
+    """Settle ``result.uncertainty``. Ctrl-C here leaves the run to be finished next time."""
+    found = None
+    if wanted and result.status in folders.USABLE:
+        try:
+            with optional("The uncertainty check", warn), signals.interruptible():
+                found = result.uncertainty
+        except KeyboardInterrupt:
+            result.status, result.message = "interrupted", "Interrupted while checking the fit."
+    result.uncertainty = found
+
+
+def tables(result: Result, warn: Warn) -> dict[str, bytes]:
+    """``posterior.csv`` and the problem's own tables."""
+    files = {}
+    if result.status in folders.USABLE:
+        with optional("The table of the marginals", warn):
+            files["posterior.csv"] = to_csv(result.summary().rename_axis("parameter").reset_index())
+        if result.problem and result.problem.artifacts:
+            with optional("The problem's tables", warn):
+                for name, frame in result.problem.artifacts(result).items():
+                    files[f"{slug(name.removesuffix('.csv'))}.csv"] = to_csv(frame)
+    return files
+
+
+def to_csv(frame: "pd.DataFrame") -> bytes:
+    from wpcg.data.csv_safe import write_csv
+
+    with tempfile.TemporaryDirectory() as scratch:
+        write_csv(frame, path := Path(scratch, "table.csv"))
+        return path.read_bytes()
+
+
+def to_yaml(config: Mapping[str, Any]) -> bytes:
+    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
+    return yaml.dump(config, None, dumper, sort_keys=False, allow_unicode=True, encoding="utf-8")
+
+
+def draw_figures(folder: Path, result: Result, names: Sequence[str], warn: Warn) -> None:
+    """Draw those of the named figures that the folder lacks."""
+    with optional("The figures", warn):
+        for name in names:
+            if not (folder / folders.FIGURES / f"{name}.png").exists():
+                from wpcg.report import run_figures
+
+                picture = getattr(run_figures, name)(result)
+                write_files(folder / folders.FIGURES, {f"{name}.png": picture})
+
+
+@dataclass(frozen=True)
+class Frames:
+    """An animation's frames. They wait on disk, so that a continued run has them all."""
+
+    folder: Path
+
+    def keep(self, iteration: int, marginals: Sequence[Marginal]) -> None:
+        # Of the iterations from 2^k to 2^(k+1), every 2^(k−6)-th: enough for any later spacing.
+        if iteration % _spacing(iteration) == 0:
+            write_files(self.folder / ".frames", {f"{iteration}.npz": storage.pack(marginals)})
+
+    def draw(self, result: Result, warn: Warn) -> None:
+        with optional("The animation", warn):
+            from wpcg.report.animation import animate
+
+            kept = range(0, result.iterations, _spacing(result.iterations))
+            paths = (self.folder / ".frames" / f"{k}.npz" for k in kept)
+            frames = [storage.read_marginals(path)[1] for path in paths if path.exists()]
+            (self.folder / folders.FIGURES).mkdir(exist_ok=True)
+            frames.append(tuple(result.marginals.values()))
+            animate(frames, list(result.marginals), self.folder / folders.FIGURES / ANIMATION)
+        if result.status != "max_iterations":  # it will never be continued
+            with suppress(OSError):
+                shutil.rmtree(self.folder / ".frames")
+
+
+def _spacing(iterations: int) -> int:
+    """The power of two that leaves at most 64 frames."""
+    return 2 ** max(0, iterations.bit_length() - 6)

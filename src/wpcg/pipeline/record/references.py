@@ -1,0 +1,36 @@
+"""Reference solutions, computed once for all the runs of a problem."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from wpcg.core.errors import InputError
+from wpcg.core.problem import Problem
+from wpcg.diagnostics.reference import Reference, reference_solution
+from wpcg.pipeline.record import folders, storage
+from wpcg.pipeline.record.files import lock_for, write_files
+
+
+def cached_reference(problem: Problem, path: Path) -> Reference | None:
+    """The reference in ``path``, computed first if need be. That none exists is stored too."""
+    with suppress(InputError):
+        return _read(path)
+    with lock_for(path):
+        with suppress(InputError):  # another job may have made it meanwhile
+            return _read(path)
+        found = reference_solution(problem)
+        header = {"kind": found.kind, "objective": found.objective} if found else {}
+        write_files(
+            path.parent, {path.name: storage.pack(found.marginals if found else [], header)}
+        )
+    return _read(path)
+
+
+def load_reference(run_dir: str | Path) -> Reference | None:
+    """The ρ* that a stored run's ``w2_sq`` was measured against; None if it had none."""
+    name = folders.read_versioned(Path(run_dir) / folders.SUMMARY)["info"].get("reference_file")
+    return _read(Path(run_dir) / name) if name else None
+
+
+def _read(path: Path) -> Reference | None:
+    header, marginals, _ = storage.read_marginals(path)
+    return Reference(marginals, header["objective"], header["kind"]) if marginals else None

@@ -1,0 +1,143 @@
+"""Results and checkpoints on disk: JSON, CSV and plain arrays, never a pickle."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from wpcg.core.errors import InputError
+from wpcg.core.marginals import KINDS, Array, Marginal
+from wpcg.core.result import Checkpoint, Result
+from wpcg.pipeline.record import folders
+from wpcg.pipeline.record.files import to_json, write_files
+from wpcg.pipeline.record.folders import Record
+
+
+def load(run_dir: str | Path) -> Result:
+    """The result that a run folder holds."""
+    folder = Path(run_dir).expanduser()
+    if not (folder / folders.SUMMARY).is_file():
+        raise InputError(_no_result(folder))
+    summary = folders.read_versioned(folder / folders.SUMMARY)
+    _, marginals, _ = read_marginals(folder / folders.MARGINALS)
+    with _reading(folder):
+        result = Result(
+            status=summary["status"],
+            message=summary["message"],
+            marginals=dict(zip(summary["blocks"], marginals, strict=True)),
+            objective=float(summary["objective"]),
+            iterations=summary["iterations"],
+            solve_seconds=summary["solve_seconds"],
+            rows=folders.read_history(folder / folders.HISTORY),
+            metrics={name: float(value) for name, value in summary["metrics"].items()},
+            warnings=summary["warnings"],
+            notes=summary["notes"],
+            info=summary["info"],
+        )
+        result.uncertainty = None
+        if folders.UNCERTAINTY in summary["files"]:
+            from wpcg.diagnostics.uncertainty import Uncertainty
+
+            result.uncertainty = Uncertainty.from_arrays(_arrays(folder / folders.UNCERTAINTY))
+    return result
+
+
+def _no_result(folder: Path) -> str:
+    if (folder / folders.PENDING).is_file() and (record := folders.read_record(folder)):
+        return f"{folder} holds no result: its status is {record['status']}."
+    if not folder.is_dir():
+        return f"There is no folder {folder}."
+    return f"{folder} is not a run folder: it has no {folders.SUMMARY}."
+
+
+def save(folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]) -> None:
+    """Store a result with further files. An earlier one stays whole until all is written."""
+    files = dict(extras)
+    files[folders.HISTORY] = folders.history_csv(result.rows)
+    files[folders.MARGINALS] = pack(list(result.marginals.values()))
+    if result.uncertainty is not None:
+        files[folders.UNCERTAINTY] = _npz(result.uncertainty.to_arrays()).getvalue()
+    plain = ("status", "message", "objective", "iterations", "solve_seconds", "metrics")
+    summary = (
+        {"format_version": folders.FORMAT_VERSION}
+        | {key: getattr(result, key) for key in (*plain, "warnings", "notes", "info")}
+        | {"blocks": list(result.marginals), "last": folders.last_values(result.rows)}
+        | {key: value for key, value in record.items() if key not in plain}
+        | {"files": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}}
+    )
+    write_files(folder, files | {folders.SUMMARY: to_json(summary)})
+    (folder / folders.PENDING).unlink(missing_ok=True)
+
+
+def save_checkpoint(folder: Path, checkpoint: Checkpoint, attempt: str) -> None:
+    header = {key: getattr(checkpoint, key) for key in ("iteration", "level", "rows", "warnings")}
+    content = pack(checkpoint.marginals, header | {"attempt": attempt}, checkpoint.memory)
+    write_files(folder, {folders.CHECKPOINT: content})
+
+
+def load_checkpoint(folder: Path, attempt: str, device: str = "cpu") -> Checkpoint | None:
+    """This attempt's checkpoint, if it has one. Raises InputError if it is damaged."""
+    if not (path := folder / folders.CHECKPOINT).exists():
+        return None
+    header, marginals, memory = read_marginals(path, device)
+    if header.get("attempt") != attempt:
+        return None
+    rows, warnings = tuple(header["rows"]), tuple(header["warnings"])
+    return Checkpoint(header["iteration"], marginals, memory, header["level"], rows, warnings)
+
+
+def pack(
+    marginals: Sequence[Marginal],
+    header: Mapping[str, Any] | None = None,
+    memory: Mapping[str, Array] | None = None,
+) -> bytes:
+    """An .npz file with the arrays ``<block number>/<name>`` and ``memory/<name>``."""
+    parts = {str(j): m.to_arrays() for j, m in enumerate(marginals)} | {"memory": memory or {}}
+    stream = _npz({f"{p}/{name}": a for p, arrays in parts.items() for name, a in arrays.items()})
+    text = json.dumps({"kinds": [m.kind for m in marginals], **(header or {})}, default=float)
+    with zipfile.ZipFile(stream, "a") as archive:
+        archive.writestr(zipfile.ZipInfo(folders.HEADER), text)  # undated, so that bytes repeat
+    return stream.getvalue()
+
+
+def read_marginals(
+    path: Path, device: str = "cpu"
+) -> tuple[Record, tuple[Marginal, ...], dict[str, Array]]:
+    """The header, marginals and memory that ``pack`` was given."""
+    with _reading(path):
+        header = folders.read_header(path)
+        parts: dict[str, dict[str, Array]] = {}
+        for key, array in _arrays(path).items():
+            part, _, name = key.partition("/")
+            parts.setdefault(part, {})[name] = array
+        marginals = tuple(
+            KINDS[kind].from_arrays(parts[str(j)], device) for j, kind in enumerate(header["kinds"])
+        )
+    return header, marginals, parts.get("memory", {})
+
+
+def _npz(arrays: Mapping[str, Array]) -> io.BytesIO:
+    stream = io.BytesIO()
+    np.savez(stream, allow_pickle=False, **arrays)
+    return stream
+
+
+def _arrays(path: Path) -> dict[str, Array]:
+    with np.load(path, allow_pickle=False) as archive:
+        return {key: archive[key] for key in archive.files if key != folders.HEADER}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, zipfile.BadZipFile, EOFError, KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error}).") from error

@@ -1,0 +1,99 @@
+"""Whether a run is finished, can be continued, or must start afresh."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from filelock import Timeout
+
+from wpcg.core.errors import InputError
+from wpcg.core.result import Checkpoint, Result
+from wpcg.pipeline import console, signals
+from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.record import folders, storage
+from wpcg.pipeline.record.files import lock_for
+from wpcg.pipeline.record.folders import Record
+
+Say = Callable[[str], None]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """A run folder that no other process is writing, and what it already holds."""
+
+    folder: Path
+    record: Record = field(default_factory=dict)
+    finished: Result | None = None
+    checkpoint: Checkpoint | None = None
+
+    @property
+    def iteration(self) -> int:
+        return self.checkpoint.iteration if self.checkpoint else 0
+
+
+@contextmanager
+def claim(
+    base: Path, limit: int, settings: Settings, separate: bool, tell: Say, warn: Say
+) -> Iterator[Claim]:
+    """The folder for a run of at most ``limit`` iterations, locked.
+
+    That is ``base``, unless the run there has gone further than ``limit``: a shorter run must not
+    replace it, and gets a folder of its own.
+    """
+    own = base.with_name(f"{base.name}-{limit}")
+    if not (separate or own.exists()):
+        with locked(base, tell):
+            place = _inspect(base, limit, settings, warn)
+            if place is not None:
+                yield place
+                return
+    with locked(own, tell):
+        yield _inspect(own, limit, settings, warn) or Claim(own)
+
+
+@contextmanager
+def locked(folder: Path, tell: Say) -> Iterator[None]:
+    """Hold the lock of a run or sweep folder, after waiting for whoever has it."""
+    lock = lock_for(folder)
+    with signals.interruptible():
+        try:
+            lock.acquire(timeout=2)
+        except Timeout:
+            tell(f"Waiting for another process that is running {console.near(folder)}.")
+            lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> Claim | None:
+    """None if the folder's run has gone beyond ``limit``."""
+    record, earlier = None, folder / folders.SUMMARY
+    try:
+        if (record := folders.read_record(folder)) is None:
+            return Claim(folder)
+        if record["status"] in ("converged", "max_iterations", "diverged"):
+            done = record["iterations"]
+            # A divergence shows in the iteration after the last one stored.
+            if (
+                record["iteration_limit"] != limit
+                and done + (record["status"] == "diverged") > limit
+            ):
+                return None
+            can_go_on = record["status"] == "max_iterations" and done < limit
+            if not (settings.force or (can_go_on and limit > record["iteration_limit"])):
+                return Claim(folder, record, finished=storage.load(folder))
+        elif earlier.exists() and folders.read_versioned(earlier)["iterations"] > limit:
+            return None  # a rerun was cut short: spare the result
+        checkpoint = storage.load_checkpoint(folder, record["attempt"], settings.device)
+    except folders.NewerFormatError:
+        raise
+    except (InputError, KeyError) as error:
+        cause = error if isinstance(error, InputError) else f"The record in {folder} is damaged."
+        warn(f"{cause} The run starts again from iteration 0.")
+        return Claim(folder, record if record and "attempt" in record else {})
+    if checkpoint and checkpoint.iteration > limit:
+        return None
+    return Claim(folder, record, checkpoint=None if settings.force else checkpoint)

@@ -1,0 +1,68 @@
+# Each target installs what it needs into .venv, at the versions in requirements.lock.
+VENV ?= .venv
+BIN := $(VENV)/bin
+OUTPUT_DIR ?= outputs
+ARGS ?=
+PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13; do \
+	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' 2>/dev/null \
+	&& echo $$p && break; done)
+NEED_PYTHON = $(or $(PYTHON),$(error wpcg needs Python 3.11, 3.12 or 3.13. Name one: make PYTHON=/path/to/python))
+PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+
+.DEFAULT_GOAL := help
+.PHONY: help install run sweep ui test test-slow lint bench lock clean
+
+help: ## List these targets
+	@awk -F ':.*## ' '/^[^\t# ]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
+
+install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin
+
+run: $(VENV)/.installed ## Fit the Pima posterior; ARGS="problem=species" passes overrides
+	$(BIN)/wpcg run "output_dir=$(OUTPUT_DIR)" $(ARGS)
+
+sweep: $(VENV)/.installed ## Sweep scheme × step on Pima
+	$(BIN)/wpcg run -m scheme=parallel,sequential,random step=auto,theory "output_dir=$(OUTPUT_DIR)" $(ARGS)
+
+ui: $(VENV)/.installed ## Open the MLflow dashboard
+	$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
+
+test: $(VENV)/.with-test ## Run the quick tests
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.with-ci ## Run the slow tests: launchers, kills, packaging
+	$(PYTEST) -m slow -rs $(ARGS)
+
+lint: $(VENV)/.with-lint ## Check style and types
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.with-bench ## Time wpcg beside its peers
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+lock: ## Rewrite requirements.lock with the newest versions, torch excepted
+	$(NEED_PYTHON) -m venv --clear build/lock
+	build/lock/bin/pip install --quiet --no-compile $$(grep '^torch==' requirements.lock) -e ".[ci]"
+	{ grep '^#' requirements.lock; build/lock/bin/pip freeze --exclude-editable \
+		| grep -viE '^(nvidia|cuda|triton)' | sed 's/+.*//'; } > build/requirements.lock
+	mv build/requirements.lock requirements.lock
+
+clean: ## Remove caches and build files; results and .venv stay
+	rm -rf .hypothesis .mypy_cache .pytest_cache .ruff_cache build/lock dist/wpcg-*
+	find src tests -name __pycache__ -prune -exec rm -rf {} +
+
+# pip comes last in a new environment, so a half-made one is made again.
+$(BIN)/pip:
+	$(NEED_PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml requirements.lock | $(BIN)/pip
+	@echo "Installing wpcg into $(VENV). The first time takes a few minutes."
+	$(BIN)/python -m pip install --quiet -c requirements.lock -e .
+	@$(BIN)/python -m compileall -q src
+	@touch $@
+
+$(VENV)/.with-%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet -c requirements.lock -e ".[$*]"
+	@touch $@
+
+-include experiments.mk

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import pandas as pd
 
@@ -35,19 +36,21 @@ def read_parquet(path: Path) -> Table:
 def read_excel(path: Path, options: Options) -> Table:
     """The table on a workbook's one sheet, or on the one with the expected columns."""
     with _reading(path, "an Excel workbook"), path.open("rb") as file:
-        if zipfile.is_zipfile(file):
-            _check_archive(zipfile.ZipFile(file), path.name)
+        engine = _engine(file, path.name)
         file.seek(0)
-        with pd.ExcelFile(file) as book:
+        with pd.ExcelFile(file, engine) as book:
 
             def cells(sheet: str, rows: int | None = None) -> pd.DataFrame:
-                return book.parse(sheet, header=None, nrows=rows, dtype=object, na_filter=False)
+                return pd.read_excel(
+                    book, sheet, header=None, nrows=rows, dtype=object, na_filter=False
+                )
 
             heads = {str(s): cells(str(s), HEAD + options.skip_rows) for s in book.sheet_names}
             texts = {sheet: _texts(head) for sheet, head in heads.items()}
             sheet = _choose_sheet(texts, options, path.name)
             check_size(0, heads[sheet].shape[1], path.name)
             grid = cells(sheet)
+            check_size(len(grid), grid.shape[1], path.name)
     source = path.name if len(heads) == 1 else f"{path.name} (sheet {sheet!r})"
     layout = find_layout(texts[sheet], options, source)
     # A cell with an error, such as #DIV/0!, comes as NaN: it is missing, but its row is not empty.
@@ -76,7 +79,11 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _check_archive(archive: zipfile.ZipFile, source: str) -> None:
+def _engine(file: IO[bytes], source: str) -> str:
+    """openpyxl streams and tells an error cell from an empty one; calamine takes other formats."""
+    if not zipfile.is_zipfile(file):
+        return "calamine"
+    archive = zipfile.ZipFile(file)
     if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
         raise InputError(f"{source} is an archive, not a workbook: unpack the table first.")
     if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_WORKBOOK_BYTES:
@@ -84,6 +91,7 @@ def _check_archive(archive: zipfile.ZipFile, source: str) -> None:
             f"{source} unpacks to {size:,} bytes; the limit for a workbook is "
             f"{MAX_WORKBOOK_BYTES:,}. Save it as CSV or Parquet."
         )
+    return "openpyxl" if "xl/workbook.xml" in archive.namelist() else "calamine"
 
 
 def _texts(head: pd.DataFrame) -> Rows:

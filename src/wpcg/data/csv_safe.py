@@ -33,7 +33,6 @@ def read_csv(path: str | PathLike[str]) -> pd.DataFrame:
     frame = pd.read_csv(
         path,
         encoding="utf-8",
-        float_precision="round_trip",
         keep_default_na=False,
         na_values=[""],
         low_memory=False,

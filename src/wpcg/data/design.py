@@ -108,20 +108,19 @@ def fit_design(
     m, n = columns.shape
     center, scale, mean, sd = np.zeros(m), np.ones(m), np.ones(m), np.zeros(m)
     step = max(CHUNK // n, 1)
-    for start in range(intercept, m, step):
-        part = slice(start, start + step)
-        chunk = columns[part]
-        with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):  # check_columns names such a column
+        for start in range(intercept, m, step):
+            part = slice(start, start + step)
+            chunk = columns[part]
             shifted = chunk - chunk[:, :1]  # exactly zero for a constant column
-            shift = shifted.mean(1)
+            shift = shifted.sum(1) / n
             shifted -= shift[:, None]
             mean[part] = chunk[:, 0] + shift
-            sd[part] = np.sqrt(np.einsum("ij,ij->i", shifted, shifted) / n)
+            sd[part] = np.sqrt(np.vecdot(shifted, shifted) / n)
             if standardize:
                 center[part] = mean[part] if intercept else 0.0
                 size = np.hypot(sd[part], mean[part] - center[part])
                 scale[part] = np.where(size > 0, size, 1.0)
                 np.divide(shifted if intercept else chunk, scale[part, None], out=chunk)
-    with np.errstate(invalid="ignore"):
         mean, sd = (mean - center) / scale, sd / scale
     return Design(tuple(terms), intercept, center, scale, mean, sd), columns.T

@@ -23,6 +23,7 @@ _CODE_PAGES = (
     *("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp1253", "cp1254", "cp1257", "cp1255"),
     *("cp1256", "iso8859_2", "koi8_r", "cp866", "cp932", "gb18030", "cp949", "cp950", "cp874"),
 )
+_LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
 
 
 def open_bytes(path: Path) -> IO[bytes]:
@@ -92,8 +93,9 @@ def _code_page(path: Path, hints: set[str]) -> str:
     pages = [p for p in decoded if wanted and all(hint in fold(decoded[p]) for hint in wanted)]
     pages = pages or list(decoded)
     # A few accents are too little for statistics, which then prefer exotic pages.
-    if _reads_well(decoded[pages[0]]):
-        return pages[0]
+    for page in pages:
+        if (page == pages[0] or page in _LATIN) and _reads_well(decoded[page]):
+            return page
     guess = from_bytes(text, cp_isolation=pages).best()
     return pages[0] if guess is None else guess.encoding
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -120,9 +121,9 @@ def check_target(sample: Sample, family: str) -> None:
 def check_columns(sample: Sample, design: Design, X: Array) -> None:
     """Refuse missing, constant and duplicate columns; warn of rescaled copies. O(n·m)."""
     names = design.names
-    suspect = ~np.isfinite(design.sd) | ~np.isfinite(design.scale) | (design.sd == 0)
+    suspect = ~(np.isfinite(design.sd + design.scale) & (design.sd > 0))
     has_constant = design.intercept
-    for j in np.flatnonzero(suspect)[int(design.intercept) :]:
+    for j in suspect.nonzero()[0][int(design.intercept) :]:
         column = _original(sample, names[j], X[:, j])
         check_finite(names[j], column, sample.where)
         if column.min() != column.max():
@@ -141,29 +142,36 @@ def check_columns(sample: Sample, design: Design, X: Array) -> None:
 
 def _check_copies(sample: Sample, design: Design, X: Array) -> None:
     """Copies have equal projections on a fixed irregular direction, so they sort side by side."""
-    varying = np.flatnonzero(design.sd > 0)
-    direction = np.log(np.arange(2.0, len(X) + 2)) * 1e9  # cheaper to make than a generator
-    direction -= np.floor(direction)
-    direction -= direction.sum() / len(X)
-    prints = np.abs(direction @ X)[varying] / design.sd[varying] / np.sqrt(len(X))
+    (varying,) = design.sd.nonzero()
+    direction = (_direction if len(X) < 10**4 else _direction.__wrapped__)(len(X))
+    prints = np.abs(direction @ X)[varying] / design.sd[varying]
     order = prints.argsort()
+    prints = prints[order]
     warned = False
-    for k in np.flatnonzero(np.diff(prints[order]) < 1e-9):
+    for k in (prints[1:] - prints[:-1] < 1e-9).nonzero()[0]:
         i, j = sorted(varying[order[k : k + 2]])
         first, second = design.names[i], design.names[j]
         a, b = ((X[:, c] - design.mean[c]) / design.sd[c] for c in (i, j))
         if abs(a @ b) < len(X) * (1 - 1e-12):
             continue
         if np.array_equal(_original(sample, first, a), _original(sample, second, b + 1)):
-            raise InputError(
-                f"Column {second!r} duplicates {first!r} in every row. Leave one out with drop."
-            )
+            raise duplicate(second, first)
         if not warned:
             warned = True
             sample.warnings.append(
                 f"Column {second!r} is a rescaled copy of {first!r}, so only the prior tells their "
                 "effects apart. Leave one out with drop."
             )
+
+
+def duplicate(name: str, of: str) -> InputError:
+    return InputError(f"Column {name!r} duplicates {of!r} in every row. Leave one out with drop.")
+
+
+@lru_cache(maxsize=1)  # for a small table, making it would be a tenth of the whole build
+def _direction(rows: int) -> Array:
+    direction = np.random.default_rng(0).random(rows)
+    return np.asarray((direction - direction.mean()) / np.sqrt(rows))
 
 
 def _original(sample: Sample, name: str, otherwise: Array) -> Array:

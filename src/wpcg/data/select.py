@@ -12,7 +12,7 @@ from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.data.cells import Cells
 from wpcg.data.design import Term
-from wpcg.data.sample import Sample, as_vector, check_finite
+from wpcg.data.sample import Sample, as_vector, check_finite, duplicate
 from wpcg.data.table import Table, listed
 from wpcg.data.target import binary_target, numeric_binary_target
 from wpcg.data.words import label
@@ -164,6 +164,9 @@ def _target(cells: Cells, family: str, positive: object, notes: list[str]) -> Ar
 def _categorical(sample: Sample, cells: Cells, declared: bool) -> tuple[Term, Array]:
     cells.check_levels(declared)
     levels, codes = cells.categories()
+    for term, earlier in zip(sample.terms, sample.values, strict=True):
+        if term.levels == levels and np.array_equal(earlier, codes):
+            raise duplicate(cells.name, term.name)
     sample.notes.append(
         f"Column {cells.name!r} is categorical, with {len(levels)} levels; each is compared with "
         f"{levels[0]!r}."

@@ -68,9 +68,6 @@ def _read(path: Path, options: Options, encoding: str, notes: list[str]) -> Tabl
         "keep_default_na": False,
         "na_values": [""],
     }
-    # This parser is exact beyond 15 digits too, but always takes a point for a decimal mark.
-    if settings["decimal"] == ".":
-        settings["float_precision"] = "round_trip"
     try:
         body = _body(path, encoding, delimiter, layout.start, settings)
     except pd.errors.ParserError as error:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -96,7 +95,7 @@ class Regression(Problem):
         super().__init__(
             blocks,
             potential,
-            convexity=float(np.max(priors.scale)) ** -2 if convex else None,
+            convexity=float(priors.scale.max()) ** -2 if convex else None,
             evaluate=None if split is None else self._test_metrics,
             **options,
         )

@@ -71,12 +71,12 @@ def prior_conflict(
         residual = y - level - (0.0 if offset is None else offset)
         weight = 1.0
     else:
-        mean = float(y.mean())
+        mean = float(y.sum()) / len(y)
         expected = mean if offset is None or family == "logistic" else np.exp(offset + level)
         residual = y - expected
         weight = mean * (1 - mean) if family == "logistic" else mean
     advice = "Give a larger prior_sd" + ("." if family == "logistic" else ", or leave it out.")
-    reach = float(np.linalg.norm(design.mean * priors.scale))
+    reach = math.hypot(*(design.mean * priors.scale).tolist())
     if design.intercept and abs(level - design.mean @ priors.loc) > CONFLICT * reach:
         return (
             f"The prior fights the data: the linear predictor must average about {level:.3g}, but "
@@ -85,8 +85,8 @@ def prior_conflict(
     if weight <= 0:
         return None
     sd = np.where(design.sd > 0, design.sd, np.inf)
-    slopes = residual @ X / (len(y) * weight * sd**2)
-    errors = math.sqrt(residual @ residual) / (len(y) * weight * sd)
+    information = len(y) * weight * sd
+    slopes, errors = residual @ X / (information * sd), math.sqrt(residual @ residual) / information
     excess = (np.abs(slopes) - 3 * errors) / priors.scale
     if excess[j := int(excess.argmax())] > CONFLICT:
         return (

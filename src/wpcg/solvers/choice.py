@@ -5,11 +5,13 @@ from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
 from wpcg.solvers.grid import Grid
 from wpcg.solvers.langevin import Langevin
+from wpcg.solvers.transport.kernel import Kernel
+from wpcg.solvers.transport.neural import Neural
 
 
 def candidates() -> list[Solver]:
     """Every solver on default settings, the fastest and most exact first."""
-    return [Grid(), Langevin()]
+    return [Grid(), Kernel(), Neural(), Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:

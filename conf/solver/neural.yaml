@@ -1,0 +1,7 @@
+# Transport maps given by a network, as in the paper. Any dimension and internal energy.
+_target_: wpcg.solvers.transport.neural.Neural
+particles: 1000
+density: jacobian  # or kde, the paper's estimate
+width: 32
+depth: 2
+activation: tanh  # or softplus, relu

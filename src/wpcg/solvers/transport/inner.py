@@ -1,0 +1,123 @@
+"""The inner solve: damped Newton steps on a map's coefficients, with few evaluations of a field."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from wpcg.core.errors import DivergenceError
+from wpcg.solvers.transport.forces import Forces
+from wpcg.solvers.transport.maps import Map
+from wpcg.solvers.transport.newton import direction
+from wpcg.solvers.transport.objective import Local
+from wpcg.solvers.transport.placement import Basis
+
+# Lengths of steps, in sds of the cloud.
+FAR = 0.3  # beyond it, only a convex model of the fields is trusted
+NEAR = 0.03  # within it, the fields' Hessians are kept
+CRAWL = 1e-3  # within it, steps that have stopped shrinking are not worth taking
+PRECISE = 1e-4
+
+SWIRL = 0.1
+HALVINGS = 40
+MODEL_STEPS = 25
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A map, and the objective there."""
+
+    map: Map
+    local: Local
+
+
+def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) -> tuple[Fit, bool]:
+    """Minimise until ‖η‖ ≤ ``tolerance``, or else until precise; also whether that was reached."""
+    if not fit.local.value < math.inf:
+        raise DivergenceError("the objective or its gradient is NaN or infinite at a particle")
+    first = previous = math.inf
+    for done in range(iterations):
+        basis, local = fit.map.basis, fit.local
+        if tolerance is not None and done and local.residual(basis) <= tolerance:
+            return fit, True
+        change = direction(local, basis, SWIRL)
+        size = local.size(change)
+        first = first if done else size
+        target = 0.0
+        if tolerance is None:  # a small τ makes every step small, so precision is relative too
+            target = min(PRECISE, first / 100) if size < previous / 2 else CRAWL
+        if size <= max(target, 1e-10, 10 * torch.finfo(forces.dtype).eps):
+            return fit, True
+        if size > FAR:
+            # Far from the answer, bending the map would only jam it against a fold.
+            affine = fit.map.affine_basis
+            if local.size(direction(local, affine, SWIRL, convex=True)) > FAR:
+                basis = affine
+            change = _minimise_model(local, basis, None)
+        elif size > CRAWL:
+            change = _minimise_model(local, basis, change)
+        if (better := _search(fit, forces, basis, change)) is None:
+            return fit, tolerance is None and size < NEAR
+        fit, previous = better, size
+    return fit, tolerance is not None and fit.local.residual(fit.map.basis) <= tolerance
+
+
+def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor:
+    """The change that minimises the objective with quadratics in place of the fields.
+
+    Given Newton's ``change`` to start from, they are the true ones; otherwise convex ones.
+    """
+    objective, convex = local.objective, change is None
+    if convex:
+        local = Local(objective, local.placement, local.forces.convex)
+    start, model = local, local.forces
+    total = basis.values.new_zeros(basis.values.shape[1], len(local.root))
+    for _ in range(MODEL_STEPS):
+        if change is None:
+            change = direction(local, basis, 1.0 if convex else SWIRL)
+        size = local.size(change)
+        for _ in range(HALVINGS):
+            placement = local.placement.moved(basis, change)
+            trial = Local(objective, placement, model.at(objective.link(placement.latent)))
+            if _gentle(local, trial) and trial.value <= local.value:
+                break
+            change = change / 2
+        else:
+            break
+        local, total, change = trial, total + change, None
+        reach = start.size(total)
+        if size < min(NEAR, reach / 5) or size < CRAWL or (reach > FAR and not convex):
+            break
+    return total
+
+
+def _gentle(before: Local, after: Local) -> bool:
+    """No particle's volume may collapse in one step, since Newton's method recovers slowly."""
+    if before.objective.internal is None:
+        return True
+    shrink = before.placement.log_volume - after.placement.log_volume
+    limit = 1.5 + float(shrink.mean().clamp(min=0))
+    return before.objective.allows(after.placement) and float(shrink.max()) < limit
+
+
+def _search(fit: Fit, forces: Forces, basis: Basis, change: Tensor) -> Fit | None:
+    """The first of ever shorter steps along ``change`` that lowers the objective."""
+    local, objective, failures = fit.local, fit.local.objective, 0
+    for _ in range(HALVINGS):
+        trial, size = fit.map.moved(basis, change), local.size(change)
+        if objective.allows(trial.placement):
+            near = size < NEAR
+            expansion = forces.near(trial.points, local.forces) if near else forces.at(trial.points)
+            after = Local(objective, trial.placement, expansion)
+            if after.value < local.value:
+                return Fit(trial, after)
+            if near and after.value < math.inf:
+                # The values may differ by less than their rounding, but the slopes still tell.
+                slopes = (local.gradient(basis) + after.gradient(basis)) * change
+                if float(slopes.sum()) < 0:
+                    return Fit(trial, after)
+            if (failures := failures + near) > 4:
+                return None
+        change = change / (2 if size < 10 else 8)
+    return None

@@ -1,0 +1,149 @@
+"""Maps u = φ(z)·θ from a base: linear in θ, over features φ that may have weights of their own."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from wpcg.core.energies import Entropy
+from wpcg.core.marginals import Array
+from wpcg.core.problem import Block
+from wpcg.solvers.particles.bounds import Link
+from wpcg.solvers.transport.base import Base
+from wpcg.solvers.transport.placement import Basis, Placement
+
+FOLDED = 0.01  # the share of mass at which a fold between the particles counts
+
+
+def affordable(n: int, dim: int) -> int:
+    """How many nonlinear functions n particles determine well, and Newton's method can afford."""
+    return max(0, min(12 if dim == 1 else 14 * dim, n // 20, 480 // dim - dim - 1))
+
+
+class Features(ABC):
+    """A family of nonlinear functions of z."""
+
+    learns: ClassVar[bool] = False  # whether training changes the weights
+    resolution: ClassVar[float]  # combinations with a smaller share of the variance are left out
+
+    @abstractmethod
+    def weights(self, base: Base, generator: torch.Generator) -> Tensor:
+        """The family's own parameters at the start, on the CPU."""
+
+    @abstractmethod
+    def __call__(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Values (n, k) and their derivatives in each coordinate of z, (n, dim, k)."""
+
+    @abstractmethod
+    def directions(self, n: int, dim: int) -> int:
+        """How many combinations of them n particles can determine."""
+
+
+@dataclass(frozen=True)
+class Map:
+    """S(z) = link(θ·[1, z, φ(z)]), which carries a block's base to its particles.
+
+    The step's transport map is S_new ∘ S_old⁻¹. Keeping one map from a fixed base, and not a chain
+    of them, stops errors of the fit from piling up in the carried densities.
+    """
+
+    block: Block
+    base: Base
+    features: Features
+    weights: Tensor
+    coefficients: Tensor
+
+    @property
+    def link(self) -> Link:
+        return Link(*self.block.interval)
+
+    def evaluate(self, z: Tensor) -> Basis:
+        """[1, z, φ(z)] and its exact slopes."""
+        n, dim = z.shape
+        values, slopes = self.features(z, self.weights)
+        affine = torch.eye(dim + 1).to(z)[None, 1:]
+        slopes = torch.cat([affine.expand(n, -1, -1), slopes], 2) if values.shape[1] else affine
+        values = torch.cat([z.new_ones(n, 1), z, values], 1)
+        return Basis(values, slopes, torch.eye(values.shape[1]).to(z))
+
+    @cached_property
+    def raw(self) -> Basis:
+        """The features at the base.
+
+        Under a normal base E∇φ = E zφ (Stein). A finite sample misses this slightly, and a fit
+        would use the gap to gain entropy at the particles alone; so the mean slope is corrected.
+        """
+        z = self.base.points
+        basis = self.evaluate(z)
+        if not (self.base.normal and isinstance(self.block.internal, Entropy)):
+            return basis
+        gap = z.T @ basis.values / len(z) - basis.slopes.mean(0)
+        return replace(basis, slopes=basis.slopes + gap)
+
+    @cached_property
+    def basis(self) -> Basis:
+        """An orthonormal basis of the map's changes; the first function is the constant 1."""
+        raw, (n, dim) = self.raw, self.base.points.shape
+        centred = torch.eye(raw.values.shape[1]).to(raw.values)
+        centred[0, 1:] = -raw.values[:, 1:].mean(0)
+        affine = torch.cat([centred[:, :1], raw.orthonormal(centred[:, 1 : 1 + dim], 1e-10)], 1)
+        rest = centred[:, 1 + dim :]
+        rest = rest - affine @ ((raw.values @ affine).T @ raw.values @ rest / n)
+        rest = raw.orthonormal(rest, self.features.resolution, self.features.directions(n, dim))
+        return raw.combined(torch.cat([affine, rest], 1))
+
+    @cached_property
+    def affine_basis(self) -> Basis:
+        """An orthonormal basis of the changes that apply an affine map after this one."""
+        lift = self.coefficients.clone()
+        lift[0] -= self.placement.latent.mean(0)
+        lift = lift / (self.raw.values @ lift).std(0).clamp(min=1e-300)
+        constant = torch.eye(len(lift), 1).to(lift)
+        return self.raw.combined(torch.cat([constant, self.raw.orthonormal(lift, 1e-14)], 1))
+
+    @cached_property
+    def placement(self) -> Placement:
+        return Placement(self.raw.values @ self.coefficients, self.raw.slopes @ self.coefficients)
+
+    @property
+    def points(self) -> Tensor:
+        return self.link(self.placement.latent)
+
+    @property
+    def log_density(self) -> Tensor:
+        return self.base.log_density - self.placement.log_stretch(self.link)
+
+    def with_coefficients(self, coefficients: Tensor) -> "Map":
+        other = replace(self, coefficients=coefficients)
+        vars(other).update({k: v for k, v in vars(self).items() if k in ("raw", "basis")})
+        return other
+
+    def moved(self, basis: Basis, change: Tensor) -> "Map":
+        return self.with_coefficients(self.coefficients + basis.lift @ change)
+
+    def shifted(self, shift: Tensor) -> "Map":
+        coefficients = self.coefficients.clone()
+        coefficients[0] += shift
+        return self.with_coefficients(coefficients)
+
+    def folds_between_particles(self) -> bool:
+        """Whether the map turns over at points that it was not fitted on."""
+        z = self.base.points
+        between = self.evaluate(0.98 * z + 0.2 * z.roll(1, 0))
+        return (
+            float(Placement(z, between.slopes @ self.coefficients).folds.double().mean()) > FOLDED
+        )
+
+
+def base_to_memory(base: Base, key: str) -> dict[str, Array]:
+    table = torch.cat([base.log_density[:, None], base.points], 1)
+    return {key: table.cpu().numpy(), f"{key}_normal": torch.tensor(base.normal).numpy()}
+
+
+def base_from_memory(memory: Mapping[str, Array], key: str, device: torch.device) -> Base:
+    table = torch.tensor(memory[key], device=device)
+    return Base(table[:, 1:].contiguous(), table[:, 0], bool(memory[f"{key}_normal"]))

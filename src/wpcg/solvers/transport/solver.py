@@ -1,0 +1,173 @@
+"""The step, start and diagnostics that ``neural`` and ``kernel`` share."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from wpcg.core import limits
+from wpcg.core.errors import InputError, check_choice, check_count, check_positive
+from wpcg.core.problem import Problem
+from wpcg.core.solver import Move, Solver, Update, Verdict
+from wpcg.core.state import State
+from wpcg.solvers.particles.size import too_many
+from wpcg.solvers.transport import acceleration, inner, verdict
+from wpcg.solvers.transport.forces import Forces
+from wpcg.solvers.transport.inner import Fit
+from wpcg.solvers.transport.maps import Features
+from wpcg.solvers.transport.objective import Local
+from wpcg.solvers.transport.system import System
+
+MOST_NUMBERS = 50_000_000  # in the Jacobians of all features at all particles: 400 MB
+AUTO_STEP = 1e4  # in units of the time in which a block relaxes
+
+
+@dataclass(frozen=True, kw_only=True)
+class TransportSolver(Solver):
+    """A step minimises the proximal objective over unconstrained maps T of B particles.
+
+    Args:
+        particles: The paper's B, for each block.
+        density: ``jacobian`` carries each particle's density through det ∇T. ``kde`` estimates
+            it anew before each step, as the paper does, which biases every h but entropy.
+        bandwidth: Of the ``kde``, in sds of the cloud; by default Scott's rule.
+        inner_iterations: The most Newton steps in one proximal step.
+        inner_tolerance: The ‖η‖ at which an inner solve stops; by default it goes on until the
+            particles are within 1e-4 sd of its minimiser.
+        inner_decay: At iteration k that tolerance is multiplied by k^−rate (``polynomial``) or
+            by rate^k (``geometric``).
+        inner_rate: That rate.
+    """
+
+    default_tolerance: ClassVar[float] = 2e-3
+    default_iterations: ClassVar[int] = 100
+    forward_backward: ClassVar[bool] = True
+    estimates: ClassVar[tuple[str, ...]] = ("objective", "first_variation_variance", "residual")
+
+    particles: int = 1000
+    density: str = "jacobian"
+    bandwidth: float | None = None
+    inner_iterations: int = 30
+    inner_tolerance: float | None = None
+    inner_decay: str = "polynomial"
+    inner_rate: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_count("particles", self.particles, least=4, most=limits.MAX_PARTICLES)
+        check_choice("density", self.density, ("jacobian", "kde"))
+        check_count("inner_iterations", self.inner_iterations)
+        check_choice("inner_decay", self.inner_decay, ("polynomial", "geometric"))
+        check_positive("inner_rate", self.inner_rate, zero=True)
+        for name in ("bandwidth", "inner_tolerance"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+        if self.inner_decay == "geometric" and not 0 < self.inner_rate <= 1:
+            raise InputError(f"A geometric inner_rate must lie in (0, 1], not {self.inner_rate}.")
+        if self.inner_rate and self.inner_tolerance is None:
+            raise InputError("inner_rate shrinks inner_tolerance, which is not set.")
+
+    @property
+    @abstractmethod
+    def features(self) -> Features:
+        """The nonlinear part of the maps."""
+
+    @abstractmethod
+    def _width(self, dim: int) -> int:
+        """How many numbers the features hold for each particle and coordinate."""
+
+    def _adapt(self, system: System, j: int, fit: Fit, forces: Forces, move: Move) -> Fit:
+        """A better fit through better features, if they can learn."""
+        return fit
+
+    def _system(self, state: State) -> System:
+        return System(state, self.features, self.density == "kde", self.bandwidth)
+
+    def refusal(self, problem: Problem) -> str | None:
+        for block in problem.blocks:
+            if block.bounds is not None and block.internal is None:
+                return f"block {block.name!r} has bounds but no internal energy to keep it off them"
+            if self.particles < 2 * block.dim + 2:
+                return f"block {block.name!r} needs at least {2 * block.dim + 2} particles"
+            numbers = self.particles * block.dim * (block.dim + self._width(block.dim))
+            if numbers > MOST_NUMBERS:
+                return (
+                    f"the Jacobians of block {block.name!r} at {self.particles:,} particles hold "
+                    f"{numbers:,} numbers, above the limit of {MOST_NUMBERS:,}"
+                )
+        return too_many(problem, self.particles)
+
+    def init(
+        self, problem: Problem, generator: torch.Generator, device: torch.device, dtype: torch.dtype
+    ) -> State:
+        return self._system(State(problem, ())).started(self.particles, generator, device, dtype)
+
+    def step(self, state: State, move: Move) -> list[Update]:
+        system = self._system(state)
+        return [
+            self._step(system, j, tau, move) for j, tau in zip(move.blocks, move.taus, strict=True)
+        ]
+
+    def _step(self, system: System, j: int, tau: float, move: Move) -> Update:
+        old, field = system.map(j), move.potential.field(j)
+        objective = replace(system.objective(j), tau=tau)
+        forces = Forces(None if move.explicit else field, old.block.interaction, system.dtype)
+        if move.explicit:
+            push = field.gradient(old.points.to(system.dtype)).double()
+            objective = replace(objective, anchor=_in_order(old.points - tau * push, old.points))
+        known = move.potential is system.state.average and not move.explicit
+        expansion = system.local(j).forces if known else forces.at(old.points)
+        fit = Fit(old, Local(objective, old.placement, expansion))
+        tolerance = self._inner_tolerance(move.iteration)
+        fit, solved = inner.solve(fit, forces, self.inner_iterations, tolerance)
+        if (adapted := self._adapt(system, j, fit, forces, move)) is not fit:
+            fit, solved = adapted, True
+        warning = None
+        if old.block.internal is not None and fit.map.folds_between_particles():
+            warning = verdict.folding(old.block)
+        elif not solved and tolerance is not None:
+            warning = f"An inner solve of block {old.block.name!r} did not reach inner_tolerance."
+        residual = fit.local.residual(fit.map.basis)
+        return Update(system.cloud(fit.map), residual, system.memory(j, fit.map), warning)
+
+    def _inner_tolerance(self, k: int) -> float | None:
+        if self.inner_tolerance is None:
+            return None
+        geometric = self.inner_decay == "geometric"
+        return float(
+            self.inner_tolerance * (self.inner_rate**k if geometric else k**-self.inner_rate)
+        )
+
+    def objective(self, state: State) -> float:
+        return self._system(state).energy()
+
+    def first_variation_variance(self, state: State) -> list[float]:
+        system = self._system(state)
+        return [float(system.first_variation(j).var(correction=0)) for j in system.indices]
+
+    def optimality(self, state: State) -> float:
+        return verdict.distance(self._system(state))
+
+    def certify(self, state: State, tolerance: float) -> Verdict:
+        return verdict.certify(self._system(state), tolerance)
+
+    def auto_steps(self, state: State, simultaneous: bool) -> list[float]:
+        system = self._system(state)
+        return [AUTO_STEP * system.relaxation_time(j) for j in system.indices]
+
+    def warm_start(self, state: State) -> State:
+        return acceleration.warm_start(self._system(state)).state
+
+    def accelerate(self, before: State, after: State, simultaneous: bool) -> State:
+        old, new = self._system(before), self._system(after)
+        if simultaneous and len(after.marginals) > 1:
+            new = acceleration.damped(old, new)
+        return acceleration.translated(new).state
+
+
+def _in_order(pushed: Tensor, points: Tensor) -> Tensor:
+    """On a line the optimal coupling is monotone, even if an explicit push was not."""
+    if points.shape[1] > 1:
+        return pushed
+    return torch.empty_like(pushed).scatter(0, points.argsort(0), pushed.sort(0).values)

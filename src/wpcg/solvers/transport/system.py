@@ -1,0 +1,188 @@
+"""A state seen as maps: reads them from its memory, writes them back and evaluates F."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
+
+import torch
+from torch import Tensor
+
+from wpcg.core.marginals import Array, Cloud, Marginal
+from wpcg.core.state import State
+from wpcg.solvers.particles.density import covariance_root, kde
+from wpcg.solvers.transport.base import Base, starting_bases
+from wpcg.solvers.transport.forces import Forces
+from wpcg.solvers.transport.maps import Features, Map, base_from_memory, base_to_memory
+from wpcg.solvers.transport.objective import Local, Objective, pressures
+
+COLLAPSE = 1e-4  # without diffusion, spreads below this share of the start's count as a point
+
+# A map is a pure function of the memory; this only saves evaluating its features again.
+_MAPS: WeakKeyDictionary[Marginal, Map] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class System:
+    """Every block's map, in float64 whatever the dtype of the particles."""
+
+    state: State
+    features: Features
+    smoothed: bool  # densities come from a KDE
+    bandwidth: float | None
+
+    @property
+    def indices(self) -> range:
+        return range(len(self.state.problem.blocks))
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.state.marginals[0].mean.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self.state.marginals[0].mean.device
+
+    def started(
+        self, n: int, generator: torch.Generator, device: torch.device, dtype: torch.dtype
+    ) -> State:
+        """The problem's starts."""
+        memory, clouds = {}, []
+        for j, block in enumerate(self.state.problem.blocks):
+            bases, affine = starting_bases(block, n, 1 + self.features.learns, generator)
+            start, stored = self.affine_map(j, bases, affine.to(device), generator)
+            spread = float(affine[1:].norm())
+            point = spread <= 1e-12 * (1 + float(affine[0].norm()))
+            memory |= stored | {f"map{j}_unit": torch.tensor(1.0 if point else spread).numpy()}
+            cloud = self._cloud(start, dtype)
+            clouds.append(cloud)
+        return State(self.state.problem, tuple(clouds), memory)
+
+    def affine_map(
+        self, j: int, bases: list[Base], affine: Tensor, generator: torch.Generator
+    ) -> tuple[Map, dict[str, Array]]:
+        """An affine map from the first of new bases, and what to remember of them."""
+        memory = base_to_memory(bases[0], f"map{j}_base")
+        if self.features.learns:
+            memory |= base_to_memory(bases[1], f"map{j}_practice")
+        base = base_from_memory(memory, f"map{j}_base", affine.device)
+        weights = self.features.weights(bases[0], generator).to(affine)
+        count = self.features(base.points[:1], weights)[0].shape[1]
+        coefficients = torch.cat([affine, affine.new_zeros(count, affine.shape[1])])
+        start = Map(self.state.problem.blocks[j], base, self.features, weights, coefficients)
+        return start, memory | self.memory(j, start)
+
+    def map(self, j: int) -> Map:
+        block, cloud = self.state.problem.blocks[j], self.state.marginals[j]
+        known = _MAPS.get(cloud)
+        if known is None or known.block is not block or known.features != self.features:
+            memory, device = self.state.memory, self.device
+            weights, coefficients = (
+                torch.tensor(memory[f"map{j}_{name}"], device=device)
+                for name in ("weights", "coefficients")
+            )
+            base = base_from_memory(memory, f"map{j}_base", device)
+            known = _MAPS[cloud] = Map(block, base, self.features, weights, coefficients)
+        return known
+
+    def practice(self, j: int) -> Base:
+        """A second sample of the base, on which features learn."""
+        return base_from_memory(self.state.memory, f"map{j}_practice", self.device)
+
+    def memory(self, j: int, new: Map) -> dict[str, Array]:
+        return {
+            f"map{j}_weights": new.weights.cpu().numpy(),
+            f"map{j}_coefficients": new.coefficients.cpu().numpy(),
+        }
+
+    def cloud(self, new: Map) -> Cloud:
+        return self._cloud(new, self.dtype)
+
+    def _cloud(self, new: Map, dtype: torch.dtype) -> Cloud:
+        density = None if new.block.internal is None else self._log_density(new).to(dtype)
+        cloud = Cloud(new.points.to(dtype), density)
+        _MAPS[cloud] = new
+        return cloud
+
+    def _log_density(self, new: Map) -> Tensor:
+        if not self.smoothed:
+            return new.log_density
+        latent = new.placement.latent
+        return kde(latent, latent, self.bandwidth) - new.link.log_slope(latent)[0].sum(1)
+
+    def moved(self, maps: Mapping[int, Map], memory: Mapping[str, Array] | None = None) -> "System":
+        stored = dict(memory or {})
+        for j, new in maps.items():
+            stored |= self.memory(j, new)
+        state = self.state.moved({j: self.cloud(new) for j, new in maps.items()})
+        return replace(self, state=state.remembering(stored).settled())
+
+    def log_density(self, j: int) -> Tensor:
+        """log ρ_j at the particles, carried or estimated."""
+        cloud = self.state.marginals[j]
+        assert isinstance(cloud, Cloud) and cloud.log_density is not None
+        return cloud.log_density.double()
+
+    def objective(self, j: int) -> Objective:
+        """F as a function of block j's map."""
+        now = self.map(j)
+        internal, log_density = now.block.internal, now.base.log_density
+        if internal is None:
+            floor = COLLAPSE * float(self.state.memory[f"map{j}_unit"])
+            return Objective(None, now.link, log_density, now.points, floor=floor)
+        if self.smoothed:
+            log_density = self.log_density(j) + now.placement.log_stretch(now.link)
+        return Objective(internal, now.link, log_density, now.points)
+
+    def forces(self, j: int) -> Forces:
+        interaction = self.state.problem.blocks[j].interaction
+        return Forces(self.state.average.field(j), interaction, self.dtype)
+
+    def local(self, j: int) -> Local:
+        """F and its derivatives in block j, here."""
+        now = self.map(j)
+        return self.state.cached(
+            ("local", j),
+            lambda: Local(self.objective(j), now.placement, self.forces(j).at(now.points)),
+        )
+
+    def _own(self, j: int) -> Tensor:
+        """The first variation of W_j at the particles."""
+
+        def compute() -> Tensor:
+            x = self.state.marginals[j].nodes()[0]
+            field = Forces(None, self.state.problem.blocks[j].interaction, self.dtype).own(x)
+            return (x.new_zeros(len(x)) if field is None else field(x)).double()
+
+        return self.state.cached(("own", j), compute)
+
+    def energy(self) -> float:
+        """F."""
+
+        def compute() -> float:
+            total = self.state.average.energy()
+            for j, block in enumerate(self.state.problem.blocks):
+                total += float(self._own(j).mean()) / 2
+                if block.internal is not None:
+                    total += float(block.internal.per_mass(self.log_density(j)).mean())
+            return total
+
+        return self.state.cached("energy", compute)
+
+    def first_variation(self, j: int) -> Tensor:
+        """δF/δρ_j at the particles, up to a constant."""
+        value = self.state.average.field(j)(self.state.marginals[j].nodes()[0]).double()
+        value = value + self._own(j)
+        if (internal := self.state.problem.blocks[j].internal) is None:
+            return value
+        log_density = self.log_density(j)  # h' = e + e', which cannot underflow
+        return value + internal.per_mass(log_density) + pressures(internal, log_density)[0]
+
+    def relaxation_time(self, j: int) -> float:
+        """How long the flow takes to settle the block's slowest direction."""
+        local = self.local(j)
+        curvature = float(torch.linalg.matrix_norm(local.forces.convex.hessian.mean(0), -2))
+        if local.objective.internal is None:
+            return 1 / curvature if curvature > 1e-12 else 1.0
+        variance = float(torch.linalg.matrix_norm(covariance_root(self.map(j).points), 2)) ** 2
+        diffusion = max(local.temperature, 1e-100) / variance
+        return 1 / (min(diffusion, curvature) if curvature > 1e-6 * diffusion else diffusion)

@@ -95,4 +95,7 @@ def pair_field(kernel: Kernel, points: Tensor, weights: Tensor) -> Field:
 
 def interaction_field(kernel: Kernel, points: Tensor, weights: Tensor) -> Field:
     """The first variation ∫ W(x, y) + W(y, x) dρ(y) of a self-interaction; its mean is 2·W(ρ)."""
+    if hasattr(kernel, "first_variation"):  # a structured kernel knows a faster way
+        field: Field = kernel.first_variation(points, weights)
+        return field
     return pair_field(lambda x, y: kernel(x, y) + kernel(y, x), points, weights)

@@ -1,12 +1,14 @@
 """Errors of a set size injected into each step, to study inexact WPCG (section 4.3)."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 
 from wpcg.core.errors import InputError, check_choice, check_positive
 from wpcg.core.fields import Field, FunctionField, SumField
+from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Average
 
 
@@ -34,12 +36,19 @@ class Inexact:
 
 
 class Tilted(Average):
-    """V plus a linear term: an exact step on it leaves η of norm ``error`` in the true step."""
+    """V plus ``slope`` times the sum of all coordinates."""
 
-    def __init__(self, exact: Average, error: float, tau: float) -> None:
+    def __init__(self, exact: Average, slope: float) -> None:
         super().__init__(exact.potential, exact.blocks, exact.marginals, exact.level)
-        self.exact = exact
-        self.slope = error / math.sqrt(sum(block.dim for block in exact.blocks)) / tau
+        self.exact, self.slope = exact, slope
+
+    @classmethod
+    def by_error(cls, exact: Average, error: float, tau: float) -> "Tilted":
+        """An exact step of length τ on the result leaves η of norm ``error`` in the true step."""
+        return cls(exact, error / math.sqrt(sum(block.dim for block in exact.blocks)) / tau)
+
+    def replace(self, updates: Mapping[int, Marginal]) -> Average:
+        return Tilted(self.exact.replace(updates), self.slope)
 
     def energy(self) -> float:
         return self.exact.energy() + self.slope * float(

@@ -69,7 +69,7 @@ class Method:
         residuals: dict[int, float] = {}
         warnings = []
         for group in self.scheme.groups(len(taus), lambda: self.lipschitz.value, generator):
-            potential = Tilted(state.average, error, taus[0]) if error else state.average
+            potential = Tilted.by_error(state.average, error, taus[0]) if error else state.average
             steps = tuple(taus[j] for j in group)
             move = Move(group, steps, potential, iteration, generator, self.explicit)
             updates = dict(zip(group, self.solver.step(state, move), strict=True))

@@ -111,6 +111,10 @@ class Average(ABC):
         values = [self.field(j)(x) for j, x in zip(indices, rows, strict=True)]
         return torch.stack(values).double().cpu().numpy()
 
+    def scout(self, j: int, x: Tensor) -> Tensor | None:
+        """Rough values of V_j far and wide, to look for other wells; None if it can have none."""
+        return None if self.potential.convex else self.field(j).probe(x)
+
     def joint_nodes(self) -> tuple[Tensor, Tensor]:
         """Points (n, D) and weights (n,) for the whole product, D the sum of the dimensions."""
         generator = seeded(0)

@@ -116,11 +116,13 @@ def _outside(density: Density, center: Tensor, points: Sequence[Tensor]) -> str 
 
 
 def _overflows(density: Density, inside: Tensor, outside: Tensor) -> bool:
-    """Whether the values become astronomical on the way, which at a domain's edge they do not."""
+    """Whether the range of floats gives out on the way, and not the function's domain."""
+    top = density.at(inside)
     for _ in range(12):
         middle = (inside + outside) / 2
         inside, outside = (inside, middle) if _fault(density, middle) else (middle, outside)
-    return bool(density.at(inside).abs() > 1e100)
+    last = density.at(inside)
+    return bool(last.abs() > 1e100 or (last < top - 30 and _fault(density, outside) == "is -inf"))
 
 
 def _shown(name: str, value: Tensor) -> str:

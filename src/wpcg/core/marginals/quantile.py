@@ -15,10 +15,13 @@ from wpcg.core.links import Link
 from wpcg.core.marginals.base import Array, Marginal
 
 FRACTIONS = np.array([0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)])  # Gauss points of a cell
+SCORES = np.linspace(-7, 7, 129)  # the knots that every start has
+
+Moments = tuple[float, float, float, float]
 
 
 def in_cells(knots: Array) -> Array:
-    """A piecewise linear function at the two Gauss points of each cell: (..., K) → (..., 2, K−1)."""
+    """A piecewise linear function at each cell's Gauss points: (..., K) → (..., 2, K−1)."""
     left = knots[..., None, :-1]
     return left + (knots[..., None, 1:] - left) * FRACTIONS[:, None]
 
@@ -45,6 +48,7 @@ class QuantileMarginal(Marginal):
     values: Array  # y at the knots
     link: Link
     like: Tensor
+    moments: Moments | None = None  # ``shape``, where the maker already knows it
 
     @cached_property
     def weights(self) -> Array:
@@ -56,19 +60,35 @@ class QuantileMarginal(Marginal):
         return in_cells(self.values)
 
     @cached_property
-    def cumulants(self) -> tuple[float, float, float, float]:
+    def shape(self) -> Moments:
+        """The mean, sd, skewness and excess kurtosis of y."""
+        if self.moments is not None:
+            return self.moments
+        mean, variance, third, fourth = _cumulants(self.inner.ravel(), self.weights.ravel())
+        sd = np.sqrt(variance)
+        return mean, float(sd), float(third / sd**3), float(fourth / sd**4)
+
+    @cached_property
+    def cumulants(self) -> Moments:
         """The first four cumulants of x."""
-        return _cumulants(self.link(self.inner).ravel(), self.weights.ravel())
+        if self.link.sides:
+            return _cumulants(self.link(self.inner).ravel(), self.weights.ravel())
+        mean, sd, skew, excess = self.shape
+        return mean, sd * sd, skew * sd * sd * sd, excess * sd * sd * sd * sd
 
     @cached_property
     def location(self) -> tuple[float, float]:
-        """The mean and sd of y."""
-        found = (
-            _cumulants(self.inner.ravel(), self.weights.ravel())
-            if self.link.sides
-            else self.cumulants
+        """The centre and spread of y: its mean and sd, or under heavy tails those of its middle."""
+        mean, sd, _, excess = self.shape
+        if excess <= 10:
+            return mean, sd
+        middle = (self.weights * np.exp(-1.5 * in_cells(self.scores) ** 2)).ravel()
+        centre, variance, *_ = _cumulants(self.inner.ravel(), middle / middle.sum())
+        share = max(0.0, 2 - excess / 10)
+        return (
+            share * mean + (1 - share) * centre,
+            share * sd + (1 - share) * 2 * math.sqrt(variance),
         )
-        return found[0], math.sqrt(found[1])
 
     @cached_property
     def mean(self) -> Tensor:
@@ -92,10 +112,16 @@ class QuantileMarginal(Marginal):
         normal = -0.5 * (in_cells(self.scores) ** 2 + math.log(2 * math.pi))
         return normal - np.log(slopes) - self.link.log_slope(self.inner)
 
+    def through(self, scores: Array, values: Array) -> Self:
+        """A marginal of the same block with other knots."""
+        return replace(self, scores=scores, values=values, moments=None)
+
     def affine(self, shift: float, stretch: float = 1.0) -> Self:
-        """This marginal with y stretched about its mean, then shifted."""
-        centre = self.location[0] if stretch != 1 else 0.0
-        return replace(self, values=(self.values - centre) * stretch + (centre + shift))
+        """This marginal with y stretched about its centre, then shifted."""
+        centre, (mean, sd, skew, excess) = self.location[0], self.shape
+        values = (self.values - centre) * stretch + (centre + shift)
+        moments = ((mean - centre) * stretch + (centre + shift), sd * stretch, skew, excess)
+        return type(self)(self.scores, values, self.link, self.like, moments)
 
     def nodes(self) -> tuple[Tensor, Tensor]:
         points, weights = self.link(self.inner).T.reshape(-1, 1), self.weights.T.ravel()
@@ -110,12 +136,14 @@ class QuantileMarginal(Marginal):
             "values": self.values,
             "bounds": np.array([self.link.lower, self.link.upper]),
             "like": self.like.cpu().numpy(),
+            "moments": np.array(self.moments or ()),
         }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], device: torch.device | str = "cpu") -> Self:
         like = torch.tensor(arrays["like"], device=device)
-        return cls(arrays["scores"], arrays["values"], Link(*arrays["bounds"].tolist()), like)
+        link, moments = Link(*arrays["bounds"].tolist()), tuple(arrays["moments"].tolist())
+        return cls(arrays["scores"], arrays["values"], link, like, moments or None)
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:
         scores = torch.randn(n, 1, generator=generator, dtype=torch.float64).numpy()
@@ -125,7 +153,12 @@ class QuantileMarginal(Marginal):
         return torch.from_numpy(self.link(self.at(ndtri(levels.numpy()))))
 
 
-def _cumulants(x: Array, weights: Array) -> tuple[float, float, float, float]:
+def normal_in_link(mean: float, sd: float, link: Link, like: Tensor) -> QuantileMarginal:
+    """The marginal whose y is N(mean, sd²)."""
+    return QuantileMarginal(SCORES, mean + sd * SCORES, link, like, (mean, sd, 0.0, 0.0))
+
+
+def _cumulants(x: Array, weights: Array) -> Moments:
     mean = float(weights @ x)
     centred = x - mean
     square = centred * centred
@@ -139,7 +172,7 @@ def _cumulants(x: Array, weights: Array) -> tuple[float, float, float, float]:
     )
 
 
-def cumulants(marginal: Marginal) -> tuple[float, float, float, float]:
+def cumulants(marginal: Marginal) -> Moments:
     """The first four cumulants of any 1-D marginal."""
     if isinstance(marginal, QuantileMarginal):
         return marginal.cumulants

@@ -1,0 +1,17 @@
+# @package _global_
+# Where the proximal solvers settle, against the step.
+defaults:
+  - shared/sweep
+  - override /problem: gaussian
+  - override /solver: quantile
+  - override /step: constant
+
+tracking: {experiment: paper-bias}
+problem: {blocks: 2, correlation: 0.3}
+iterations: 80
+diagnostics: 10
+hydra:
+  sweeper:
+    params:
+      solver: quantile,neural
+      step.tau: 0.1,0.2,0.4,0.8

@@ -1,0 +1,17 @@
+# @package _global_
+# Figures 2 and 3: the simulated logistic regression, by both of the paper's solvers.
+defaults:
+  - shared/sweep
+  - override /problem: logistic
+  - override /solver: neural
+  - override /step: constant
+
+tracking: {experiment: paper-logistic}
+problem: {init_sd: 1.0}
+step: {tau: 0.01}
+iterations: 120
+hydra:
+  sweeper:
+    params:
+      solver: neural,sde
+      seed: range(5)

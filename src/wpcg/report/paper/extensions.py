@@ -1,0 +1,127 @@
+"""Three variants that the paper does not study, each beside plain WPCG."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from wpcg.report import criteria, curves, style
+from wpcg.report.criteria import Finding
+from wpcg.report.paper.evidence import ROUNDING, Evidence
+from wpcg.report.paper.study import Study
+from wpcg.report.runs import Run
+
+LEVELS = (np.arange(200) + 0.5) / 200
+
+stochastic = Study(
+    "stochastic",
+    "Stochastic WPCG (an open problem of section 6)",
+    "Every setting is ours. The problem is Pima with all 768 rows, and ρ* is the quantile solver's "
+    "solution on all of them.",
+    {"stochastic": "problem.batch_size=64,null seed=0 iterations=40"},
+)
+splitting = Study(
+    "splitting",
+    "Forward-backward WPCG (an open problem of section 6)",
+    "Every setting is ours. The problem is a Gaussian in three blocks of unit precision, with ρ* "
+    "in closed form. An explicit step on V is a monotone map only for τ ≤ 1.",
+    {"splitting": "step.tau=0.9,2 iterations=30"},
+)
+random_batch = Study(
+    "random_batch",
+    "Random-batch interaction (not in the paper)",
+    "Every setting is ours. The species overlap, so that their interaction matters, and ρ* is the "
+    "grid solver's solution.",
+    {"random_batch": "solver.batch_size=2,32,1000 seed=0 solver.particles=100 iterations=40"},
+)
+
+
+def quantile_error(run: Run, solution: Run) -> float:
+    """The largest root mean square error of a block's quantiles, in sds."""
+    return max(
+        float((found.quantile(LEVELS) - exact.quantile(LEVELS)).square().mean().sqrt() / exact.sd)
+        for found, exact in zip(run.marginals, solution.reference.marginals, strict=True)
+    )
+
+
+@stochastic.claim(
+    "Stochastic WPCG reaches the full-data solution at every batch size",
+    "Left open: section 6, item 5",
+    "In every run, each block's quantiles end within 0.02 sd of ρ*'s, in root mean square.",
+)
+def reaches(evidence: Evidence) -> Finding:
+    sizes = evidence["stochastic"].by("problem.batch_size")
+    plain = sizes.pop(None)[0]
+    return criteria.every(
+        criteria.between([quantile_error(run, plain) for run in runs], 0, 0.02, f"{size} rows:")
+        for size, runs in sizes.items()
+    )
+
+
+@stochastic.plot("stochastic", "The error of stochastic WPCG, by the rows in a minibatch.")
+def minibatches(evidence: Evidence) -> Figure:
+    figure, (axes,) = style.panels(1, size=(5.6, 4.4))
+    curves.label(axes, curves.W2)
+    for index, (size, runs) in enumerate(evidence["stochastic"].by("problem.batch_size").items()):
+        name, dash = (f"{size} rows", "-") if size else ("plain WPCG", "--")
+        curves.band(axes, runs.curves("w2_sq"), index, name, dash)
+    curves.legend(axes)
+    return figure
+
+
+@splitting.claim(
+    "Forward-backward WPCG has plain WPCG's fixed point, while its explicit step is monotone",
+    "Left open: section 6, item 4",
+    "At every τ ≤ 1, both end within 1e-8 of ρ* in W2².",
+)
+def same_fixed_point(evidence: Evidence) -> Finding:
+    return criteria.every(
+        criteria.between([r.last("w2_sq") for r in runs if r["step.tau"] <= 1], 0, 1e-8, name)
+        for name, runs in evidence["splitting"].by("splitting").items()
+    )
+
+
+@splitting.plot(
+    "splitting",
+    "The error by step. Forward-backward is faster while τ ≤ 1; beyond that it settles elsewhere, "
+    "and then diverges, where plain WPCG still converges.",
+)
+def steps(evidence: Evidence) -> Figure:
+    figure, panels = style.panels(2, size=curves.PANEL)
+    titles = {"proximal": "Plain WPCG", "forward_backward": "Forward-backward"}
+    for axes, (name, title) in zip(panels, titles.items(), strict=True):
+        curves.label(axes, curves.W2, title)
+        for index, run in enumerate(evidence["splitting"].where("splitting", name)):
+            dash = "-" if run["step.tau"] <= 1 else "--"
+            curves.band(axes, run.curve("w2_sq").to_frame(), index, f"τ = {run['step.tau']:g}", dash)
+        axes.set_ylim(ROUNDING, 1e4)
+        curves.legend(axes)
+    return figure
+
+
+@random_batch.claim(
+    "Random batches of 32 are as accurate as all pairs",
+    "Not in the paper",
+    "The last quarter of W2² is at most 1.5 times that with all pairs.",
+)
+def as_accurate(evidence: Evidence) -> Finding:
+    sizes = evidence["random_batch"].by("solver.batch_size")
+    levels = {size: criteria.level(runs.mean("w2_sq")) for size, runs in sizes.items()}
+    plain = levels[max(levels)]
+    label = f"{levels[32]:.2g} against {plain:.2g}, ratio"
+    return criteria.between(levels[32] / plain, 0, 1.5, label)
+
+
+@random_batch.plot(
+    "random-batch",
+    "The SDE's error, by the partners that each particle feels in a step. The floor is that of as "
+    "many independent draws from ρ*.",
+)
+def partners(evidence: Evidence) -> Figure:
+    figure, (axes,) = style.panels(1, size=(5.6, 4.4))
+    curves.label(axes, curves.W2)
+    for index, (size, runs) in enumerate(evidence["random_batch"].by("solver.batch_size").items()):
+        whole = size >= runs[0]["solver.particles"]
+        name, dash = ("all pairs", "--") if whole else (f"{size} partners", "-")
+        curves.band(axes, runs.curves("w2_sq"), index, name, dash)
+    curves.floor(axes, evidence.floor(runs), None, "sampling floor")
+    curves.legend(axes)
+    return figure

@@ -1,0 +1,67 @@
+"""A study: some experiments, the claims that they decide and the figures that they give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from matplotlib.figure import Figure
+
+from wpcg.report.criteria import Finding
+from wpcg.report.paper.evidence import Evidence
+
+Judge = Callable[[Evidence], Finding]
+Draw = Callable[[Evidence], Figure]
+
+
+@dataclass(frozen=True)
+class Claim:
+    """``paper`` says where the paper makes it, with its figure if it gives one."""
+
+    claim: str
+    paper: str
+    criterion: str
+    judge: Judge
+
+
+@dataclass(frozen=True)
+class Plot:
+    name: str
+    caption: str
+    draw: Draw
+
+
+@dataclass(frozen=True)
+class Study:
+    """One section of the report, and one Make target.
+
+    Args:
+        name: ``make reproduce-<name>`` runs it.
+        title: Its heading.
+        settings: Which settings are the paper's; all others are ours.
+        experiments: Its files in conf/experiment, each with the overrides of its quick preset.
+    """
+
+    name: str
+    title: str
+    settings: str
+    experiments: dict[str, str]
+    claims: list[Claim] = field(default_factory=list)
+    plots: list[Plot] = field(default_factory=list)
+
+    def claim(self, claim: str, paper: str, *criteria: str) -> Callable[[Judge], Judge]:
+        def add(judge: Judge) -> Judge:
+            self.claims.append(Claim(claim, paper, " ".join(criteria), judge))
+            return judge
+
+        return add
+
+    def plot(self, name: str, caption: str) -> Callable[[Draw], Draw]:
+        def add(draw: Draw) -> Draw:
+            self.plots.append(Plot(name, caption, draw))
+            return draw
+
+        return add
+
+    def overrides(self, experiment: str, preset: str) -> list[str]:
+        """The arguments of ``wpcg run`` for one of its experiments."""
+        quick = [*self.experiments[experiment].split(), f"tracking.experiment=smoke-{experiment}"]
+        return [f"experiment={experiment}", *(quick if preset == "quick" else [])]

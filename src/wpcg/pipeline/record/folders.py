@@ -37,9 +37,15 @@ SWEEP = "sweep.json"
 JOBS = "jobs"
 JOB = "job.json"
 HEADER = "header.json"  # inside an .npz file
+DATABASE = "mlflow.db"  # beside the runs and sweeps, with ARTIFACTS
+ARTIFACTS = "artifacts"
 USABLE = ("converged", "max_iterations")
 # Keys that say where and how a run is kept, and leave its numbers alone.
 HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
+_SUMMARY_KEYS = {
+    *("status", "iterations", "iteration_limit", "last", "blocks", "files"),
+    *("choices", "config", "threads", "data_hash", "code"),
+}
 
 Record = dict[str, Any]
 Row = dict[str, float]
@@ -78,6 +84,22 @@ def read_record(folder: Path) -> Record | None:
                     record |= {"status": "killed", "message": "Its process died."}
             return record
     return None
+
+
+def read_summary(folder: Path) -> Record:
+    """The summary of a stored result. Raises InputError, with the cause, if there is none."""
+    if (path := folder / SUMMARY).is_file():
+        summary = read_versioned(path)
+        if missing := _SUMMARY_KEYS - summary.keys():
+            raise DamagedError(f"{path} is damaged: it has no {min(missing)}.")
+        return summary
+    if not folder.is_dir():
+        raise InputError(f"There is no folder {folder}.")
+    if (folder / SWEEP).is_file():
+        raise InputError(f"{folder} is a sweep: wpcg.load_runs lists its runs and their folders.")
+    if record := read_record(folder):
+        raise InputError(f"{folder} holds no result: its status is {record['status']}.")
+    raise InputError(f"{folder} is not a run folder: it has no {SUMMARY}.")
 
 
 def write_failure(folder: Path, record: Record, message: str, detail: str) -> None:
@@ -145,7 +167,7 @@ def find_folders(root: Path) -> Iterator[Path]:
     for folder, below, names in os.walk(root):
         if {SUMMARY, PENDING, SWEEP}.isdisjoint(names):
             store = any(name.endswith(".db") for name in names)
-            below[:] = sorted(b for b in below if b[0] != "." and not (store and b == "artifacts"))
+            below[:] = sorted(b for b in below if b[0] != "." and not (store and b == ARTIFACTS))
         else:
             below.clear()
             yield Path(folder)

@@ -23,6 +23,13 @@ Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
 
 
+class _Dumper(yaml.SafeDumper):
+    """Writes a path as text."""
+
+
+_Dumper.add_multi_representer(Path, lambda dumper, path: dumper.represent_str(str(path)))
+
+
 @contextmanager
 def optional(what: str, warn: Warn) -> Iterator[None]:
     try:
@@ -65,8 +72,7 @@ def to_csv(frame: "pd.DataFrame") -> bytes:
 
 
 def to_yaml(config: Mapping[str, Any]) -> bytes:
-    dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
-    return yaml.dump(config, None, dumper, sort_keys=False, allow_unicode=True, encoding="utf-8")
+    return yaml.dump(config, None, _Dumper, sort_keys=False, allow_unicode=True, encoding="utf-8")
 
 
 def draw_figures(folder: Path, result: Result, names: Sequence[str], warn: Warn) -> None:

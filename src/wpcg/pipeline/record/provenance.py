@@ -9,6 +9,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import torch
+
 import wpcg
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record.files import digest
@@ -46,6 +48,7 @@ def environment() -> dict[str, Any]:
         "versions": {"wpcg": wpcg.__version__, "python": platform.python_version()}
         | {name: _version(name) for name in _LIBRARIES},
         "platform": f"{platform.system()} {platform.machine()}",
+        "processor": torch.backends.cpu.get_cpu_capability(),  # it decides the rounding
         "commit": commit,
         "dirty": bool(_git(root, "status", "--porcelain")) if commit else None,
     }

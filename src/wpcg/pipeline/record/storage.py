@@ -22,9 +22,7 @@ from wpcg.pipeline.record.folders import Record
 def load(run_dir: str | Path) -> Result:
     """The result that a run folder holds."""
     folder = Path(run_dir).expanduser()
-    if not (folder / folders.SUMMARY).is_file():
-        raise InputError(_no_result(folder))
-    summary = folders.read_versioned(folder / folders.SUMMARY)
+    summary = folders.read_summary(folder)
     _, marginals, _ = read_marginals(folder / folders.MARGINALS)
     with _reading(folder):
         result = Result(
@@ -46,14 +44,6 @@ def load(run_dir: str | Path) -> Result:
 
             result.uncertainty = Uncertainty.from_arrays(_arrays(folder / folders.UNCERTAINTY))
     return result
-
-
-def _no_result(folder: Path) -> str:
-    if (folder / folders.PENDING).is_file() and (record := folders.read_record(folder)):
-        return f"{folder} holds no result: its status is {record['status']}."
-    if not folder.is_dir():
-        return f"There is no folder {folder}."
-    return f"{folder} is not a run folder: it has no {folders.SUMMARY}."
 
 
 def save(folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]) -> None:

@@ -16,6 +16,7 @@ from typing import Any, Self
 
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Destination
+from wpcg.pipeline.record.folders import DATABASE
 from wpcg.pipeline.tracking.credentials import reveal, scrub
 
 # No call home, and no long silent retries: a store that is down is reported within seconds.
@@ -118,7 +119,7 @@ class Link:
     def _fail(self, reason: str) -> None:
         if self.failure is None:
             self.failure = scrub(reason).rstrip(".")
-            store = self.destination.uri or console.near(self.destination.root / "mlflow.db")
+            store = self.destination.uri or console.near(self.destination.root / DATABASE)
             console.warn(
                 f"The MLflow store {store} cannot be written: {self.failure}. The run folders "
                 f"hold everything; `{self.command('sync')}` mirrors them later."

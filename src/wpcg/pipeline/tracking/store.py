@@ -13,10 +13,9 @@ from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from sqlalchemy import URL, make_url
 
 from wpcg.pipeline.record.files import digest, lock_for, slug
+from wpcg.pipeline.record.folders import ARTIFACTS, DATABASE
 from wpcg.pipeline.tracking.credentials import split_login
 
-DATABASE = "mlflow.db"
-ARTIFACTS = "artifacts"
 LOCKED_SECONDS = 4.0
 
 

@@ -1,0 +1,175 @@
+"""``wpcg verify``: rerun a stored run in a scratch folder, and say what differs."""
+
+import argparse
+import contextlib
+import hashlib
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import yaml
+
+from wpcg.core.errors import InputError, check_positive
+from wpcg.pipeline import console, signals
+from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.record import folders
+from wpcg.pipeline.record.files import digest, flatten, read_json
+from wpcg.pipeline.record.folders import Record
+
+if TYPE_CHECKING:
+    from wpcg.pipeline.job import Outcome
+
+MOST_LINES = 8
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(
+        "wpcg verify",
+        description="Rerun a run from its stored config and compare. The config names Python code "
+        "to run, so verify only folders that you trust.",
+    )
+    parser.add_argument("run_dir")
+    parser.add_argument("moved", nargs="*", metavar="problem.KEY=PATH", help="a file's new place")
+    parser.add_argument("--tolerance", type=float, default=1e-9, help="relative (%(default)g)")
+    args = parser.parse_intermixed_args(argv)
+    check_positive("--tolerance", args.tolerance, zero=True)
+    folder = Path(args.run_dir).expanduser().resolve()
+    stored = folders.read_summary(folder)
+
+    faults = {"files": list(_changed_files(folder, stored))}
+    _show("files", faults["files"], "intact")
+    with tempfile.TemporaryDirectory() as scratch, signals.caught():
+        try:
+            outcome = _rerun(folder, stored, args.moved, scratch)
+            if outcome.status == "interrupted":
+                raise KeyboardInterrupt
+            if not (outcome.result and outcome.folder):
+                raise InputError(outcome.message)
+            faults |= _compare(folder, outcome.folder, args.tolerance)
+        except (InputError, FileNotFoundError, yaml.YAMLError) as error:
+            faults["results"] = [f"not checked. {' '.join(str(error).split())}"]
+            _show("results", faults["results"], "")
+    if failed := [part for part, lines in faults.items() if lines]:
+        console.say(f"Not verified: see {', '.join(failed)} above.")
+        return 1
+    console.say("Verified.")
+    return 0
+
+
+def _show(part: str, differences: Sequence[str], otherwise: str) -> None:
+    lines = list(differences[:MOST_LINES]) or [otherwise]
+    if len(differences) > MOST_LINES:
+        lines.append(f"and {len(differences) - MOST_LINES} more")
+    console.say(f"{part + ':':13}" + f"\n{'':13}".join(lines))
+
+
+def _changed_files(folder: Path, stored: Record) -> Iterator[str]:
+    for name, expected in stored["files"].items():
+        if not (folder / name).is_file():
+            yield f"{name} is missing"
+        elif hashlib.sha256((folder / name).read_bytes()).hexdigest() != expected:
+            yield f"{name} has changed since it was written"
+
+
+def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Outcome":
+    from wpcg.pipeline.job import Job, enter
+
+    config = yaml.safe_load((folder / folders.CONFIG).read_bytes())
+    if digest(config) != digest(stored["config"]):
+        raise InputError(f"{folders.CONFIG} and {folders.SUMMARY} hold different configs.")
+    for word in moved:
+        key, equals, path = word.removeprefix("problem.").partition("=")
+        if not (equals and isinstance(config["problem"].get(key), str)):
+            raise InputError(f"{word} does not name a file of the problem, as problem.data=PATH.")
+        config["problem"][key] = str(Path(path).expanduser().resolve())
+    origin, before = read_json(folder / folders.PROVENANCE), sys.path[:]
+    interrupted = stored["status"] == "interrupted"
+    try:
+        with contextlib.chdir(Path.cwd()):
+            enter(origin)
+            sys.path.append(str(Path.cwd()))  # the folder it was run from may have moved
+            settings = replace(
+                Settings.parse(config),
+                iterations=stored["iterations" if interrupted else "iteration_limit"],
+                threads=stored["threads"],
+                output_dir=scratch,
+                figures=False,
+                animate=False,
+            )
+            return Job(settings, stored["choices"], {}, show_warning=lambda text: None).run()
+    finally:
+        sys.path[:] = before
+
+
+def _compare(folder: Path, again: Path, tolerance: float) -> dict[str, list[str]]:
+    """Show every difference, and return those that fail the check."""
+    then, now = folders.read_summary(folder), folders.read_summary(again)
+    before, after = (flatten(read_json(f / folders.PROVENANCE)) for f in (folder, again))
+    data = _changes(then, now, ["data_hash"])
+    code = _changes(before, after, ["code"])
+    if code:
+        code += _changes(before, after, ["versions.wpcg", "commit", "dirty"])
+    libraries = [key for key in before if key.startswith("versions.") and key != "versions.wpcg"]
+    environment = _changes(before, after, [*libraries, "platform", "processor"])
+    _show("data", data, "unchanged" if then["data_hash"] else "none")
+    _show("code", code, "unchanged")
+    _show("environment", environment, "unchanged")
+
+    finished = then["status"] != "interrupted"
+    results = _changes(then, now, ["blocks", "iterations", *(["status"] if finished else [])])
+    old, new = _numbers(folder, then), _numbers(again, now)
+    gaps = {name: _gap(values, new.get(name)) for name, values in old.items()}
+    results += [
+        f"{name} differs" + (f" by {gap:.3g}" if gap < np.inf else "")
+        for name, gap in gaps.items()
+        if gap > tolerance
+    ]
+    worst = max(gaps.values())
+    if not (results or worst or code or environment):  # then the tables must repeat too
+        results = [
+            f"{name} differs"
+            for name, checksum in then["files"].items()
+            if name.endswith(".csv")
+            and name != folders.HISTORY
+            and now["files"].get(name) != checksum
+        ]
+    _show("results", results, f"agree to {worst:.3g}" if worst else "identical")
+    return {"data": data, "results": results}
+
+
+def _changes(then: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
+    return [
+        f"{key.removeprefix('versions.')} changed from {then[key]} to {now.get(key)}"
+        for key in keys
+        if key in then and then[key] != now.get(key)
+    ]
+
+
+def _numbers(folder: Path, summary: Record) -> dict[str, Any]:
+    """Every stored number but the times, by a name for the report."""
+    from wpcg.pipeline.record.storage import load
+
+    result = load(folder)
+    figures = {"objective": result.objective, **result.metrics}
+    figures |= {f"last {name}": v for name, v in summary["last"].items() if name != "seconds"}
+    for block, marginal in result.marginals.items():
+        figures[f"the mean of {block}"] = marginal.mean
+        figures[f"the covariance of {block}"] = marginal.cov
+        figures |= {f"{block}'s array {k}": v for k, v in marginal.to_arrays().items()}
+    history = result.history.drop(columns="seconds")
+    return figures | {f"the history of {name}": history[name] for name in history}
+
+
+def _gap(stored: Any, rerun: Any) -> float:
+    """The largest difference, as a share of the largest value if that is above 1."""
+    if rerun is None or np.shape(stored) != np.shape(rerun):
+        return np.inf
+    a, b = np.asarray(stored, dtype=float), np.asarray(rerun, dtype=float)
+    finite = np.isfinite(a) & np.isfinite(b)
+    if not np.array_equal(a[~finite], b[~finite], equal_nan=True):
+        return np.inf
+    return float(np.abs(a[finite] - b[finite]).max(initial=0) / np.abs(a[finite]).max(initial=1))

@@ -28,7 +28,12 @@ def label(axes: Axes, y: str, title: str = "", x: str = "iteration k", log: str 
 
 
 def band(
-    axes: Axes, curves: pd.DataFrame, index: int, name: str | None, dash: str = "-", marker: str = ""
+    axes: Axes,
+    curves: pd.DataFrame,
+    index: int,
+    name: str | None,
+    dash: str = "-",
+    marker: str = "",
 ) -> None:
     """The mean of the columns, in colour ``index``, shaded from their least to their most."""
     curves = curves.where(curves.abs() < LARGEST)

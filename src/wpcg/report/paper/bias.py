@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import Study
@@ -33,7 +33,7 @@ def sde_levels(evidence: Evidence) -> pd.DataFrame:
     "log-log slope of at least 0.9 against τ.",
 )
 def biased(evidence: Evidence) -> Finding:
-    levels, floor = sde_levels(evidence).mean(axis=1), evidence.floor(evidence["bias_sde"])
+    levels, floor = sde_levels(evidence).mean(axis=1), baselines.floor(evidence["bias_sde"][0])
     return criteria.every(
         [
             criteria.between(levels / floor, 2, np.inf, "multiple of the floor"),
@@ -50,7 +50,7 @@ def biased(evidence: Evidence) -> Finding:
 )
 def unbiased(evidence: Evidence) -> Finding:
     return criteria.every(
-        criteria.between([r.last("w2_sq") for r in runs], 0, 2 * evidence.floor(runs), solver)
+        criteria.between([r.last("w2_sq") for r in runs], 0, 2 * baselines.floor(runs[0]), solver)
         for solver, runs in evidence["bias"].by("solver").items()
     )
 
@@ -65,7 +65,7 @@ def bias(evidence: Evidence) -> Figure:
     curves.label(axes, r"final $W_2^2(\rho, \rho^*)$", x="step τ", log="xy")
     levels = sde_levels(evidence)
     curves.band(axes, levels, 0, "sde", marker="o")
-    curves.floor(axes, evidence.floor(evidence["bias_sde"]), 0)
+    curves.floor(axes, baselines.floor(evidence["bias_sde"][0]), 0)
     taus, blocks = levels.index.to_numpy(), evidence["bias_sde"][0]["problem.blocks"]
     exact = blocks * ((1 - taus / 2) ** -0.5 - 1) ** 2  # each block has unit precision
     axes.plot(taus, exact, "--", color="black", lw=1, label="sde, closed form")
@@ -73,7 +73,7 @@ def bias(evidence: Evidence) -> Figure:
         last = runs.table("step.tau", lambda run: run.last("w2_sq")).clip(lower=1e-10)
         curves.band(axes, last, index, solver, marker=style.MARKERS[index])
         if solver != "quantile":
-            curves.floor(axes, evidence.floor(runs), index)
+            curves.floor(axes, baselines.floor(runs[0]), index)
     curves.ticks(axes, taus)
     curves.legend(axes, sampling_floor=":")
     return figure

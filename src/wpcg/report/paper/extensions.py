@@ -3,9 +3,10 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
+from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import ROUNDING, Evidence
+from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import Study
 from wpcg.report.runs import Run
 
@@ -91,7 +92,9 @@ def steps(evidence: Evidence) -> Figure:
         curves.label(axes, curves.W2, title)
         for index, run in enumerate(evidence["splitting"].where("splitting", name)):
             dash = "-" if run["step.tau"] <= 1 else "--"
-            curves.band(axes, run.curve("w2_sq").to_frame(), index, f"τ = {run['step.tau']:g}", dash)
+            curves.band(
+                axes, run.curve("w2_sq").to_frame(), index, f"τ = {run['step.tau']:g}", dash
+            )
         axes.set_ylim(ROUNDING, 1e4)
         curves.legend(axes)
     return figure
@@ -122,6 +125,6 @@ def partners(evidence: Evidence) -> Figure:
         whole = size >= runs[0]["solver.particles"]
         name, dash = ("all pairs", "--") if whole else (f"{size} partners", "-")
         curves.band(axes, runs.curves("w2_sq"), index, name, dash)
-    curves.floor(axes, evidence.floor(runs), None, "sampling floor")
+    curves.floor(axes, baselines.floor(runs[0]), None, "sampling floor")
     curves.legend(axes)
     return figure

@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 from wpcg.core.inexact import Inexact
 from wpcg.core.marginals import Array
 from wpcg.report import criteria, curves, style
+from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import ROUNDING, Evidence, bounds
+from wpcg.report.paper.evidence import Evidence, bounds
 from wpcg.report.paper.study import Study
 from wpcg.report.runs import Run, Runs
 
@@ -69,7 +70,10 @@ def polynomial(evidence: Evidence) -> Finding:
     return criteria.every(
         finding
         for run in decaying(evidence["inexact"], "polynomial")
-        for finding in (under_bound(run), criteria.power_law(run.curve("gap"), 2 * errors(run).rate))
+        for finding in (
+            under_bound(run),
+            criteria.power_law(run.curve("gap"), 2 * errors(run).rate),
+        )
     )
 
 

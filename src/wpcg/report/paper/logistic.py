@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.marginals import points_of
 from wpcg.report.paper.evidence import Evidence
@@ -37,7 +37,7 @@ def statistical_error(run: Run) -> float:
 )
 def like_mcmc(evidence: Evidence) -> Finding:
     runs = evidence["logistic"]
-    chains = evidence.nuts(runs[0])
+    chains = baselines.nuts(runs[0])
     mean, sd = chains.draws.mean(0), chains.draws.std(0)
     moments = np.array([[(float(m.mean), float(m.sd)) for m in run.marginals] for run in runs])
     parts = [
@@ -56,7 +56,7 @@ def like_mcmc(evidence: Evidence) -> Finding:
 )
 def converges(evidence: Evidence) -> Finding:
     runs = evidence["logistic"].where("solver", "neural")
-    return criteria.exponential(runs.mean("w2_sq"), evidence.floor(runs))
+    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 @study.claim("The SDE's error stops falling on the logistic model", "Figure 3", criteria.PLATEAU)
@@ -72,7 +72,9 @@ def stalls(evidence: Evidence) -> Finding:
 )
 def settles(evidence: Evidence) -> Finding:
     runs = evidence["logistic"]
-    ratios = [r.mean("w2_sq_truth") / statistical_error(runs[0]) for r in runs.by("solver").values()]
+    ratios = [
+        r.mean("w2_sq_truth") / statistical_error(runs[0]) for r in runs.by("solver").values()
+    ]
     return criteria.every(
         [
             criteria.between([r.iloc[0] for r in ratios], 2, np.inf, "ratio at the start"),
@@ -96,11 +98,12 @@ def farther(evidence: Evidence) -> Finding:
 
 
 @study.plot(
-    "logistic-marginals", "Figure 2. Each solver's particles, for the first seed, over NUTS's draws."
+    "logistic-marginals",
+    "Figure 2. Each solver's particles, for the first seed, over NUTS's draws.",
 )
 def marginals(evidence: Evidence) -> Figure:
     runs = evidence["logistic"]
-    draws = evidence.nuts(runs[0]).draws
+    draws = baselines.nuts(runs[0]).draws
     figure, panels = style.panels(draws.shape[1], 4, (2.6, 2.8))
     for j, axes in enumerate(panels):
         bins = np.linspace(draws[:, j].min(), draws[:, j].max(), 25).tolist()
@@ -129,7 +132,7 @@ def errors(evidence: Evidence) -> Figure:
     for index, (solver, name) in enumerate(SOLVERS.items()):
         runs = evidence["logistic"].where("solver", solver)
         curves.band(left, runs.curves("w2_sq"), index, name)
-        curves.floor(left, evidence.floor(runs), index)
+        curves.floor(left, baselines.floor(runs[0]), index)
         curves.band(right, runs.curves("w2_sq_truth"), index, name)
     curves.floor(right, statistical_error(runs[0]), None, "statistical error")
     curves.legend(left, sampling_floor=":")

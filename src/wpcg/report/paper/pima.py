@@ -7,9 +7,9 @@ import torch
 from matplotlib.figure import Figure
 
 from wpcg.problems.regression import classification_metrics
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence, regression
+from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import Study
 from wpcg.report.runs import Run
 
@@ -38,23 +38,23 @@ def scores(run: Run) -> dict[str, float]:
     return {name: float(run.record["metrics"][f"test_{name}"]) for name in PUBLISHED}
 
 
-def nuts_scores(evidence: Evidence, run: Run) -> dict[str, float]:
-    split, draws = regression(run).split, torch.from_numpy(evidence.nuts(run).draws)
+def nuts_scores(run: Run) -> dict[str, float]:
+    split, draws = baselines.regression(run).split, torch.from_numpy(baselines.nuts(run).draws)
     assert split is not None
     found = classification_metrics(split.X_test, split.y_test, draws)
     return {name: found[f"test_{name}"] for name in PUBLISHED}
 
 
-def agreement(evidence: Evidence, runs: list[Run]) -> Finding:
+def agreement(runs: list[Run]) -> Finding:
     ours = np.array([list(scores(run).values()) for run in runs])
-    theirs = np.array([list(nuts_scores(evidence, run).values()) for run in runs])
+    theirs = np.array([list(nuts_scores(run).values()) for run in runs])
     rows, entropy = abs(ours - theirs).T
     parts = [
         criteria.between((rows * runs[0]["problem.test_size"]).round(), 0, 1, "rows apart"),
         criteria.between(entropy, 0, 0.005, "cross entropies apart"),
     ]
     both = "{:.1%} and {:.3f}, NUTS {:.1%} and {:.3f}".format(*ours.mean(0), *theirs.mean(0))
-    chains = [evidence.nuts(run) for run in runs]
+    chains = [baselines.nuts(run) for run in runs]
     return criteria.given_mixing(
         criteria.every(parts).named(both),
         max(c.r_hat for c in chains),
@@ -68,7 +68,7 @@ def agreement(evidence: Evidence, runs: list[Run]) -> Finding:
 )
 def converges(evidence: Evidence) -> Finding:
     runs = evidence["pima"]
-    return criteria.exponential(runs.mean("w2_sq"), evidence.floor(runs))
+    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 @study.claim(
@@ -91,7 +91,7 @@ def signs(evidence: Evidence) -> Finding:
     criteria.MIXED,
 )
 def same_split(evidence: Evidence) -> Finding:
-    return agreement(evidence, evidence["pima"])
+    return agreement(evidence["pima"])
 
 
 @study.claim(
@@ -102,7 +102,7 @@ def same_split(evidence: Evidence) -> Finding:
     criteria.MIXED,
 )
 def other_splits(evidence: Evidence) -> Finding:
-    return agreement(evidence, evidence["pima_splits"][:WITH_NUTS])
+    return agreement(evidence["pima_splits"][:WITH_NUTS])
 
 
 def is_typical(name: str, evidence: Evidence) -> Finding:
@@ -127,13 +127,13 @@ def posterior(evidence: Evidence) -> Figure:
     figure, (left, right) = style.panels(2, size=curves.PANEL)
     curves.label(left, curves.W2, "Optimisation error")
     curves.band(left, runs.curves("w2_sq"), 0, "function approximation")
-    curves.floor(left, evidence.floor(runs), 0)
+    curves.floor(left, baselines.floor(runs[0]), 0)
     curves.legend(left, sampling_floor=":")
 
     levels, rows = list(LEVELS.values()), np.arange(len(runs[0].marginals))
     tables = {
         "function approximation": np.array([m.quantile(levels).numpy() for m in runs[0].marginals]),
-        "NUTS": np.quantile(evidence.nuts(runs[0]).draws, levels, axis=0).T,
+        "NUTS": np.quantile(baselines.nuts(runs[0]).draws, levels, axis=0).T,
     }
     curves.label(right, "", "Posterior", "coefficient, for a standardised predictor", log="")
     for index, (name, table) in enumerate(tables.items()):
@@ -167,7 +167,7 @@ def splits(evidence: Evidence) -> Figure:
         axes.hist(values, bins, color="#cccccc", edgecolor="white", label=f"{len(runs)} splits")
         axes.axvline(published, color="black", label="the paper")
         axes.axvline(scores(first)[name], color=style.color(0), label="neural, first split")
-        nuts = nuts_scores(evidence, first)[name]
+        nuts = nuts_scores(first)[name]
         axes.axvline(nuts, color=style.color(1), ls="--", label="NUTS, first split")
         curves.legend(curves.label(axes, "splits", x=f"test {name.replace('_', ' ')}", log=""))
     return figure

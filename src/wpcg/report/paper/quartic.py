@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import species
 from wpcg.report.paper.evidence import Evidence
@@ -44,7 +44,7 @@ def stable_sde(evidence: Evidence, start: str) -> Runs:
 )
 def converges(evidence: Evidence) -> Finding:
     return criteria.every(
-        criteria.exponential(runs.mean("w2_sq"), evidence.floor(runs)).named(start)
+        criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0])).named(start)
         for start in STARTS
         if (runs := neural(evidence, start))
     )
@@ -69,7 +69,7 @@ def stalls(evidence: Evidence) -> Finding:
 )
 def slower(evidence: Evidence) -> Finding:
     near, far = (stable_sde(evidence, start) for start in STARTS)
-    target = criteria.CLEARANCE * evidence.floor(near)
+    target = criteria.CLEARANCE * baselines.floor(near[0])
     needs = [criteria.iterations_to(runs.mean("w2_sq"), target) for runs in (near, far)]
     taus = near[0]["step.tau"], far[0]["step.tau"]
     return criteria.holds(
@@ -123,7 +123,7 @@ def errors(evidence: Evidence) -> Figure:
             runs = choose(evidence, start)
             text = f"{name}, {start}, τ = {runs[0]['step.tau']:g}"
             curves.band(left, runs.curves("w2_sq"), index, text, dash)
-        curves.floor(left, evidence.floor(runs), index)
+        curves.floor(left, baselines.floor(runs[0]), index)
     curves.legend(left, sampling_floor=":")
     species.variances(right, neural(evidence, "near"), "First variation, neural, near")
     return figure

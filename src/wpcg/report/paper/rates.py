@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from wpcg.core.marginals import Array
 from wpcg.report import criteria, curves, style
+from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import ROUNDING, Evidence, bounds
+from wpcg.report.paper.evidence import Evidence, bounds
 from wpcg.report.paper.study import Study
 from wpcg.report.runs import Runs
 
@@ -67,7 +68,9 @@ for _scheme, _constant in zip(SCHEMES, ("C1", "C2", "C3"), strict=True):
     study.claim(
         f"The {_scheme} scheme obeys its exponential bound",
         f"Section 4.1, the theorem with {_constant}",
-        "The curve is the mean of F − F* over seeds." if _scheme == "random" else "The curve is W2².",
+        "The curve is the mean of F − F* over seeds."
+        if _scheme == "random"
+        else "The curve is W2².",
         criteria.UNDER_BOUND,
     )(partial(obeys, _scheme))
 

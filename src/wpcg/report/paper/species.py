@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from wpcg.report import criteria, curves, style
+from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.marginals import draw_plane
 from wpcg.report.paper.evidence import Evidence
@@ -40,7 +40,7 @@ def title(pair: tuple[int, int]) -> str:
 
 def stretch(evidence: Evidence, pair: tuple[int, int]) -> pd.Series:
     runs = case(evidence, pair)
-    return criteria.fitted_stretch(runs.mean("w2_sq"), evidence.floor(runs))
+    return criteria.fitted_stretch(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 def rate_ratio(these: pd.Series, those: pd.Series, low: float, high: float) -> Finding:
@@ -63,7 +63,7 @@ def spreads(run: Run) -> np.ndarray:
 @study.claim("The species converge exponentially", "Figure 5a", criteria.EXPONENTIAL)
 def converge(evidence: Evidence) -> Finding:
     return criteria.every(
-        criteria.exponential(runs.mean("w2_sq"), evidence.floor(runs)).named(title(pair))
+        criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0])).named(title(pair))
         for pair in CASES
         if (runs := case(evidence, pair))
     )
@@ -76,7 +76,7 @@ def converge(evidence: Evidence) -> Finding:
 )
 def converge_with_kde(evidence: Evidence) -> Finding:
     runs = evidence["species_kde"]
-    return criteria.exponential(runs.mean("w2_sq"), evidence.floor(runs))
+    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 @study.claim(
@@ -160,7 +160,7 @@ def errors(evidence: Evidence) -> Figure:
         runs, factor = case(evidence, pair), np.exp(-criteria.decay_rate(stretch(evidence, pair)))
         name = title(pair) + (f" (×{factor:.2f})" if np.isfinite(factor) else "")
         curves.band(left, runs.curves("w2_sq"), index, name)
-        curves.floor(left, evidence.floor(runs), index)
+        curves.floor(left, baselines.floor(runs[0]), index)
     curves.band(left, evidence["species_kde"].curves("w2_sq"), 3, f"{title(BASE)}, KDE", "--")
     curves.legend(left, sampling_floor=":")
     variances(right, case(evidence, BASE), f"First variation, {title(BASE)}")

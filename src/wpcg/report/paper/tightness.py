@@ -37,7 +37,9 @@ def limit(run: Run) -> float:
 def counts(evidence: Evidence) -> pd.Series:
     """Iterations until F has fallen ``FALL``-fold, by the number of blocks."""
     objectives = {r["problem.blocks"]: r.curve("objective") for r in evidence["tightness_blocks"]}
-    return pd.Series({m: criteria.iterations_to(f, f.iloc[0] / FALL) for m, f in objectives.items()})
+    return pd.Series(
+        {m: criteria.iterations_to(f, f.iloc[0] / FALL) for m, f in objectives.items()}
+    )
 
 
 @study.claim(
@@ -83,7 +85,9 @@ def tightness(evidence: Evidence) -> Figure:
     left.plot([run["step.tau"] for run in runs], [growth(r) for r in runs], "o", label="measured")
     left.axhline(1, color="black", lw=0.6)
     left.axvline(limit(runs[0]), color=style.color(1), ls="--", label="threshold")
-    left.axvline(bounds(runs[0]).parallel_limit, color=style.color(2), ls=":", label="theorem's limit")
+    left.axvline(
+        bounds(runs[0]).parallel_limit, color=style.color(2), ls=":", label="theorem's limit"
+    )
     curves.legend(left)
 
     needed = counts(evidence)

@@ -1,0 +1,100 @@
+"""The report as data, and as one HTML file that needs no other."""
+
+import base64
+import io
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from importlib import resources
+from pathlib import Path
+
+import jinja2
+from matplotlib.figure import Figure
+
+import wpcg
+from wpcg.pipeline.record.files import to_json, write_files
+from wpcg.report import style
+from wpcg.report.criteria import Verdict
+
+PAGE, CLAIMS = "index.html", "claims.json"
+DPI = 180
+
+
+@dataclass(frozen=True)
+class Judged:
+    """An entry of claims.json. ``runs`` are folders, relative to ``output_dir``."""
+
+    claim: str
+    paper: str
+    measured: str
+    criterion: str
+    verdict: Verdict
+    runs: list[str]
+    study: str
+    preset: str
+
+
+@dataclass(frozen=True)
+class Picture:
+    name: str
+    caption: str
+    command: str
+    files: dict[str, bytes]  # by ending
+
+    @classmethod
+    def of(cls, figure: Figure, name: str, caption: str, command: str) -> "Picture":
+        files = {}
+        for ending, metadata in (("png", {}), ("pdf", {"CreationDate": None})):
+            with io.BytesIO() as stream, style.missing_glyphs_allowed():
+                figure.savefig(stream, format=ending, dpi=DPI, metadata=metadata)
+                files[ending] = stream.getvalue()
+            figure.set_layout_engine("none")  # laying it out again would double the time
+        return cls(name, caption, command, files)
+
+    def uri(self, ending: str) -> str:
+        kind = "image/png" if ending == "png" else "application/pdf"
+        return f"data:{kind};base64,{base64.b64encode(self.files[ending]).decode()}"
+
+
+@dataclass(frozen=True)
+class Table:
+    title: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    folded: bool = False
+
+
+@dataclass
+class Section:
+    """A study of the paper, or a user's sweep."""
+
+    name: str
+    title: str
+    text: str = ""
+    commands: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    claims: list[Judged] = field(default_factory=list)
+    pictures: list[Picture] = field(default_factory=list)
+    tables: list[Table] = field(default_factory=list)
+
+
+def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) -> Path:
+    """Write the figures, claims.json and the page; return the page's path."""
+    claims = [claim for section in sections for claim in section.claims]
+    source = resources.files("wpcg.report").joinpath("page.html").read_text(encoding="utf-8")
+    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
+    html = template.render(
+        sections=sections,
+        claims=claims,
+        warnings=warnings,
+        smoke=any(claim.preset == "quick" for claim in claims),
+        version=wpcg.__version__,
+    )
+    files = {
+        f"figures/{picture.name}.{ending}": content
+        for section in sections
+        for picture in section.pictures
+        for ending, content in picture.files.items()
+    }
+    files[CLAIMS] = to_json([asdict(claim) for claim in claims])
+    write_files(folder, files | {PAGE: html.encode(errors="replace")})
+    return folder / PAGE

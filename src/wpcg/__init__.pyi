@@ -29,6 +29,7 @@ from .problems.species import species as species
 from .solve import minimize as minimize
 from .solvers.grid import Grid as Grid
 from .solvers.langevin import Langevin as Langevin
+from .solvers.quantile import Quantile as Quantile
 from .solvers.transport.kernel import Kernel as Kernel
 from .solvers.transport.neural import Neural as Neural
 

@@ -57,6 +57,14 @@ class Link:
             return math.log(self.upper - self.lower) - np.logaddexp(0, y) - np.logaddexp(0, -y)
         return y * self._sign
 
+    def slope_at(self, x: Any) -> Any:
+        """g' at the y whose image is x, an array or a tensor."""
+        if self.sides == 2:
+            return (x - self.lower) * (self.upper - x) / (self.upper - self.lower)
+        if self.sides == 0:
+            return 0 * x + 1
+        return x - self.lower if math.isfinite(self.lower) else self.upper - x
+
     def bend(self, y: Array) -> tuple[Array, Array]:
         """The first two derivatives of log g'."""
         if self.sides == 2:

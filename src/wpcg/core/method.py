@@ -71,7 +71,7 @@ class Method:
         for group in self.scheme.groups(len(taus), lambda: self.lipschitz.value, generator):
             potential = Tilted.by_error(state.average, error, taus[0]) if error else state.average
             steps = tuple(taus[j] for j in group)
-            move = Move(group, steps, potential, iteration, generator, self.explicit)
+            move = Move(group, steps, potential, iteration, generator, self.explicit, auto)
             updates = dict(zip(group, self.solver.step(state, move), strict=True))
             state = state.moved({j: update.marginal for j, update in updates.items()})
             for j, update in updates.items():

@@ -11,8 +11,10 @@ import torch
 from torch import Tensor
 
 from wpcg.core.fields import Field, FunctionField, row_gradient
+from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.sampling import seeded
+from wpcg.core.translation import Shift, solve_shift
 
 if TYPE_CHECKING:
     from wpcg.core.problem import Block
@@ -75,6 +77,7 @@ class Average(ABC):
     """V under one product state. Everything is computed on demand."""
 
     incremental: bool = False  # built by updates in place of from scratch, so rounding differs
+    chunk: int = 4096  # the most points at which V is evaluated at once
 
     def __init__(
         self,
@@ -129,13 +132,36 @@ class Average(ABC):
             parts.append(weights @ self.field(j).gradient(points))
         return torch.cat(parts).double().cpu().numpy()
 
+    def shift(self, gradient: Array) -> Shift:
+        """Newton's step for a joint translation."""
+        return solve_shift(self.hessian, gradient)
+
     @cached_property
     def hessian(self) -> Array:
         """E ∇²V, shape (D, D): the Hessian of F when every block is translated."""
+        return self._curvature(linked=False)
+
+    @cached_property
+    def linked_hessian(self) -> Array:
+        """``hessian`` for translations of each bounded block's unbounded coordinate (``Link``).
+
+        A bounded block's diagonal entry leaves out the link's own curvature.
+        """
+        bounded = any(block.bounds for block in self.blocks)
+        return self._curvature(linked=True) if bounded else self.hessian
+
+    def _curvature(self, linked: bool) -> Array:
         points, weights = self.joint_nodes()
         dims = [m.dim for m in self.marginals]
-        with torch.enable_grad():
-            shift = points.new_zeros(points.shape[1], requires_grad=True)
-            energy = weights @ self.potential(*(points + shift).split(dims, -1))
-            rows = [row_gradient(g, shift) for g in row_gradient(energy, shift, again=True)]
-        return np.asarray(torch.stack(rows).double().cpu().numpy())
+        slopes = torch.ones_like(points)
+        for block, x, out in zip(self.blocks, points.split(dims, 1), slopes.split(dims, 1), strict=True):
+            if linked and block.bounds:
+                out.copy_(Link(*block.interval).slope_at(x))
+        total = points.new_zeros(sum(dims), sum(dims))
+        for x, slope, w in zip(*(t.split(self.chunk) for t in (points, slopes, weights)), strict=True):
+            with torch.enable_grad():
+                shift = points.new_zeros(points.shape[1], requires_grad=True)
+                energy = w @ self.potential(*(x + slope * shift).split(dims, -1))
+                gradient = row_gradient(energy, shift, again=True)
+                total += torch.stack([row_gradient(g, shift) for g in gradient])
+        return np.asarray(total.double().cpu().numpy())

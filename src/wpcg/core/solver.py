@@ -23,6 +23,7 @@ class Move:
     iteration: int  # from 1
     generator: torch.Generator  # on the CPU; the only source of randomness in a step
     explicit: bool = False  # forward-backward: push by x − τ∇V_j(x), then the prox of H + W
+    automatic: bool = False  # ``taus`` are the solver's own choice
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,10 @@ class State:
         """The same marginals with these entries of ``memory`` set."""
         return replace(self, memory={**self.memory, **memory})
 
+    def detached(self) -> "State":
+        """A copy that a cached value may hold without forming a cycle that delays freeing it."""
+        return replace(self, _cache={Average: self.average})
+
     def at_level(self, level: int) -> "State":
         """The same marginals under another integration rule."""
         return replace(self, level=level, _cache={})

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.linalg import lapack
 
 from wpcg.core.marginals import Array
-from wpcg.core.potential import Average
 
 FLAT = 1e-12  # an eigenvalue of the unit-diagonal Hessian that rounding cannot tell from zero
 
@@ -41,8 +40,3 @@ def solve_shift(hessian: Array, gradient: Array) -> Shift:
     if values[0] < -1e-6:
         downhill = scale * vectors[:, 0] * (-1.0 if slope @ vectors[:, 0] > 0 else 1.0)
     return Shift(-scale * solution, not curved.all(), downhill)
-
-
-def newton_shift(average: Average) -> Array:
-    """The joint shift, shape (D,), that minimises the quadratic model of V's average."""
-    return solve_shift(average.hessian, average.gradient()).step

@@ -1,4 +1,4 @@
-"""``wpcg reproduce``, which ``make reproduce`` calls: run the paper's experiments, then write the report."""
+"""``wpcg reproduce``, behind ``make reproduce``: the paper's experiments, then the report."""
 
 import argparse
 import time

@@ -5,13 +5,14 @@ from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
 from wpcg.solvers.grid import Grid
 from wpcg.solvers.langevin import Langevin
+from wpcg.solvers.quantile import Quantile
 from wpcg.solvers.transport.kernel import Kernel
 from wpcg.solvers.transport.neural import Neural
 
 
 def candidates() -> list[Solver]:
     """Every solver on default settings, the fastest and most exact first."""
-    return [Grid(), Kernel(), Neural(), Langevin()]
+    return [Quantile(), Grid(), Kernel(), Neural(), Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:

@@ -75,6 +75,11 @@ def profile(values: Array, axis: int) -> Array:
     return values if values.ndim == 1 else values.sum(1 - axis)
 
 
+def faces(axis: int, side: int) -> tuple[slice, ...]:
+    """The cells below (``side`` 0) or above (1) the inner faces across an axis."""
+    return (slice(None),) * axis + (slice(1, None) if side else slice(None, -1),)
+
+
 def interpolation(at: Array, nodes: int, order: int) -> Array | csr_array:
     """The matrix that reads values on 0, ..., nodes − 1 at ``at``, from the ``order`` nearest.
 

@@ -46,7 +46,8 @@ def ui(argv: Sequence[str]) -> int:
     destination = _destination(args.words)
     missing = []
     if not (destination.uri or (destination.root / folders.DATABASE).exists()):
-        if not (missing := list(folders.find_folders(destination.root))):
+        missing = list(folders.find_folders(destination.root))
+        if not missing:
             raise InputError(f"{console.near(destination.root)} holds no runs: try `wpcg run`.")
     port = _free_port(args.port)
     console.say("Opening the dashboard...")

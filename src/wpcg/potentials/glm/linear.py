@@ -110,3 +110,10 @@ class LinearAverage(Average):
         squares = self._squares + 2 * model.noise_prior[1]
         corner = 3 * squares * self._inverse(4) - model.log_weight * self._inverse(2)
         return np.block([[matrix, cross], [cross.T, np.full((1, 1), math.fabs(corner))]])
+
+    @cached_property
+    def linked_hessian(self) -> Array:
+        if self.potential.noise_sd is not None:
+            return self.hessian
+        slopes = np.append(np.ones(len(self._pull)), self._inverse(2) / self._inverse(3))
+        return self.hessian * slopes * slopes[:, None]

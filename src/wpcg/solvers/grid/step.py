@@ -10,12 +10,13 @@ import torch
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
-from wpcg.core.marginals.lattice import Lattice
+from wpcg.core.marginals.lattice import Lattice, faces
 from wpcg.core.potential import Average
 from wpcg.solvers.grid.fields import WALL, Fields, mean
 from wpcg.solvers.grid.frame import Frame, best_frame
 from wpcg.solvers.grid.newton import equilibrate
-from wpcg.solvers.grid.response import Response, Transport, faces, settle
+from wpcg.solvers.grid.response import Response, settle
+from wpcg.solvers.grid.transport import Transport
 from wpcg.solvers.grid.window import Window, remap
 
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser

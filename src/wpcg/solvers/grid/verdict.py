@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.lattice import Lattice
+from wpcg.core.marginals.lattice import Lattice, faces
 from wpcg.core.solver import Verdict
 from wpcg.core.state import State
 from wpcg.solvers.grid.fields import UNDEFINED, fields_of, grids, objective
 from wpcg.solvers.grid.joint import distance, joint
 from wpcg.solvers.grid.newton import softest_mode
-from wpcg.solvers.grid.response import faces, settle
 from wpcg.solvers.grid.step import Step
 from wpcg.solvers.grid.survey import outposts
 from wpcg.solvers.grid.window import Window

@@ -1,0 +1,156 @@
+"""How a block's masses respond to a fixed field when moving them has a cost."""
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse import diags_array
+from scipy.sparse.linalg import splu
+
+from wpcg.core.errors import DivergenceError
+from wpcg.core.marginals import Array
+from wpcg.core.marginals.lattice import faces
+from wpcg.solvers.grid.laws import Law
+from wpcg.solvers.grid.response import Linear, Response
+
+WIDEST_BAND = 160  # beyond it a sparse factorisation is faster and smaller
+BOLD_STEPS = 40  # Newton steps without a line search, which the edge of a support would keep short
+
+
+class Transport:
+    """The response from ``start`` when a flux J through a face costs J²/(2·conductance).
+
+    With L the weighted Laplacian, the masses m = start − Lμ have h'(m) + field = μ where they are
+    positive. That μ maximises a concave dual, which Newton's method solves.
+    """
+
+    def __init__(self, law: Law, volume: float, start: Array, conductances: list[Array]) -> None:
+        self._law, self._volume, self._start = law, volume, start
+        self.conductances = conductances
+        self._potential: Array | None = None  # the last μ, from which the next solve starts
+
+    def __call__(self, field: Array) -> Response:
+        law, volume, diagonal = self._law, self._volume, self._diagonal()
+        field = field - field.flat[self._start.argmax()]
+        potential = self._guess(field) if self._potential is None else self._potential
+        potential = potential + law.level(field - potential, volume)
+        # h' is carried beside μ, whose rounding would lose the thin edge of a high exponent.
+        internal = potential - field
+
+        def balance(step: Array | float) -> tuple[Array, Array, Array]:
+            density, slope = law.density(internal + step)
+            mass = density * volume
+            return self._start - mass - self._laplacian(potential + step), mass, slope * volume
+
+        excess, mass, slope = balance(0.0)
+        for count in range(300):
+            solve = self._factorise(slope + diagonal)
+            step = solve(excess)
+            if count >= BOLD_STEPS and count % 20 < 12:
+                step *= _search(lambda s: balance(s)[0], step, excess)
+                potential, internal = potential + step, internal + step
+            else:
+                linear = internal + step
+                internal = _relaxed(law, linear, (mass + slope * step) / volume, diagonal / volume)
+                potential = potential + step + (internal - linear)
+            excess, mass, slope = balance(0.0)
+            rounding = 1e-13 + 1e-15 * np.vdot(diagonal, np.abs(potential))
+            if not np.abs(excess).sum() > 1e-5 * np.abs(mass - self._start).sum() + rounding:
+                break
+        if not np.abs(excess).sum() <= 1e-2 * np.abs(mass - self._start).sum() + 1e-4:
+            raise DivergenceError("the proximal step on the grid could not be solved")
+        self._potential, mass = potential, mass / mass.sum()
+        moving = np.vdot(potential, self._laplacian(potential)) / 2
+        cost = float(law.energy(mass / volume).sum() * volume + moving)
+        return Response(mass, cost, lambda rise: self._laplacian(solve(slope * rise)))
+
+    def _guess(self, field: Array) -> Array:
+        """The first variation at the start, which is the answer for a short step."""
+        dense = self._start > 1e-9 * self._start.max()
+        variation = field + self._law.potential(self._start / self._volume)
+        typical = np.median(variation[dense])
+        return np.where(dense & (np.abs(field) < 1e50), variation, np.minimum(variation, typical))
+
+    def _laplacian(self, potential: Array) -> Array:
+        total = np.zeros_like(potential)
+        for axis, conductance in enumerate(self.conductances):
+            flux = conductance * np.diff(potential, axis=axis)
+            total[faces(axis, 0)] -= flux
+            total[faces(axis, 1)] += flux
+        return total
+
+    def _diagonal(self) -> Array:
+        total = np.zeros_like(self._start)
+        for axis, conductance in enumerate(self.conductances):
+            total[faces(axis, 0)] += conductance
+            total[faces(axis, 1)] += conductance
+        return total
+
+    def _factorise(self, diagonal: Array) -> Linear:
+        """A solver for L with this diagonal, with the cells ordered for the narrowest band."""
+        shape, bands = diagonal.shape, []
+        order: Literal["C", "F"] = "C" if shape[-1] <= shape[0] else "F"
+        strides = np.array(np.empty(shape, np.uint8, order).strides)
+        for axis, conductance in enumerate(self.conductances):
+            band = np.zeros(shape)
+            band[faces(axis, 0)] = -conductance
+            bands.append(band.ravel(order))
+        diagonal = diagonal.ravel(order) * (1 + 1e-13)
+        if strides.max() > WIDEST_BAND:
+            sides = [band[:-k] for band, k in zip(bands, strides, strict=True)]
+            matrix = diags_array([diagonal, *sides, *sides], offsets=[0, *strides, *-strides])
+            solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+        else:
+            packed = np.zeros((strides.max() + 1, diagonal.size), order="F")
+            packed[0], packed[strides] = diagonal, bands
+            factor = cholesky_banded(packed, overwrite_ab=True, lower=True, check_finite=False)
+
+            def solve(b: Array) -> Array:
+                return np.asarray(cho_solve_banded((factor, True), b, check_finite=False))
+
+        return lambda b: solve(b.ravel(order)).reshape(shape, order=order)
+
+
+def _relaxed(law: Law, linear: Array, promised: Array, coupling: Array) -> Array:
+    """For each cell, the u with ρ(u) + coupling·(u − linear) = promised, roughly.
+
+    This corrects a Newton step for the bend of h' (a nonlinear Jacobi sweep). Where ρ is convex in
+    u the steps then converge monotonically.
+    """
+    out, empty = linear.copy(), law.potential(np.zeros(1))
+    bent = np.abs(law.density(linear)[0] - promised) > 1e-6 * np.abs(promised) + 1e-200
+    linear, promised, coupling = linear[bent], promised[bent], coupling[bent]
+    by_mass, drained = law.potential(promised.clip(0)), linear + promised / coupling
+    low = np.minimum(np.minimum(linear, by_mass), drained)
+    high = np.minimum(np.maximum(linear, by_mass), drained)
+    at = high = np.minimum(high, law.potential((coupling * (drained - low)).clip(0)))
+    for _ in range(40):
+        density, slope = law.density(at)
+        gap = density + coupling * (at - drained)
+        low, high = np.where(gap > 0, low, at), np.where(gap > 0, at, high)
+        size = density + np.abs(promised) + 1e-12 * coupling * np.abs(linear)
+        if (done := (np.abs(gap) <= 1e-3 * size) | (drained <= empty)).all():
+            break
+        step = -gap / (slope + coupling)
+        by_mass = law.potential((density + slope * step).clip(0))
+        newton = np.where(slope > coupling, by_mass, at + step)
+        inside = (low < newton) & (newton < high)
+        at = np.where(done, at, np.where(inside, newton, (low + high) / 2))
+    out[bent] = at
+    return out
+
+
+def _search(excess: Callable[[Array], Array], step: Array, first: Array) -> float:
+    """A length near the dual's maximum along ``step``, by its slope, which rounding spares."""
+    low, high, length, ascent = 0.0, 1.0, 1.0, np.vdot(first, step)
+    for _ in range(60):
+        slope = np.vdot(excess(length * step), step)
+        if not slope >= -0.1 * ascent:
+            high = length
+        elif slope > 0.5 * ascent and length < 1:
+            low = length
+        else:
+            break
+        length = (low + high) / 2
+    return length

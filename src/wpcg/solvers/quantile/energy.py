@@ -1,0 +1,73 @@
+"""F and its first variation."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from wpcg.core.fields import Field, SumField
+from wpcg.core.marginals import Array, Marginal, QuantileMarginal
+from wpcg.core.problem import Block
+from wpcg.core.state import State
+from wpcg.solvers.quantile.bridge import array, evaluate, per_mass, self_field
+
+
+def objective(state: State) -> float:
+    """F, computed once for a state."""
+    pairs = zip(state.problem.blocks, state.marginals, strict=True)
+    return state.cached(objective, lambda: state.average.energy() + sum(_own(*p) for p in pairs))
+
+
+def _own(block: Block, marginal: Marginal) -> float:
+    """H_j + W_j."""
+    total = 0.0
+    if block.internal is not None and isinstance(marginal, QuantileMarginal):
+        total += np.vdot(marginal.weights, per_mass(block.internal, marginal.log_density())[0])
+    if block.interaction is not None:
+        x, weights = points(marginal)
+        total += np.vdot(weights, evaluate(own_field(block, marginal), x, marginal.mean)[0]) / 2
+    return float(total)
+
+
+def points(marginal: Marginal) -> tuple[Array, Array]:
+    """Nodes and weights with a column for each cell or atom."""
+    if isinstance(marginal, QuantileMarginal):
+        return marginal.link(marginal.inner), marginal.weights
+    x, weights = marginal.nodes()
+    return array(x).T, array(weights)[None]
+
+
+def own_field(block: Block, marginal: Marginal) -> Field:
+    """The first variation of W_j."""
+    if block.interaction is None:
+        return SumField([])
+    return self_field(block.interaction, *points(marginal), marginal.mean)
+
+
+def first_variations(state: State) -> list[tuple[Array, Array]]:
+    """For each block, δF/δρ_j up to a constant, and the mass that has each value.
+
+    Values are means over cells, which cancels the sawtooth of a piecewise linear quantile function.
+    """
+    nodes = [points(marginal) for marginal in state.marginals]
+    alike, levels = defaultdict(list), {}
+    for j, (x, _) in enumerate(nodes):
+        alike[x.size].append(j)
+    for group in alike.values():
+        grid = np.array([nodes[j][0].ravel() for j in group])
+        levels |= dict(zip(group, state.average.profiles(group, grid), strict=True))
+    out = []
+    for j, (block, marginal) in enumerate(zip(state.problem.blocks, state.marginals, strict=True)):
+        x, weights = nodes[j]
+        level = levels[j].reshape(x.shape)
+        if block.interaction is not None:
+            level = level + evaluate(own_field(block, marginal), x, marginal.mean)[0]
+        if block.internal is not None and isinstance(marginal, QuantileMarginal):
+            energy, pressure, _ = per_mass(block.internal, marginal.log_density())
+            level = level + energy + pressure
+        mass = weights.sum(0)
+        out.append(((level * weights).sum(0) / mass, mass))
+    return out
+
+
+def variance(values: Array, mass: Array) -> float:
+    return float(mass @ (values - mass @ values) ** 2)

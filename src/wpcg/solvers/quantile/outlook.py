@@ -1,0 +1,154 @@
+"""How far a state is from the minimiser, judged by the blocks' best responses to it.
+
+A response shows the error of one block's shape, but not a long valley that the means lie along
+together. Newton's step for all the centres at once shows that.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
+from wpcg.core.state import State
+from wpcg.core.translation import Shift, solve_shift
+from wpcg.solvers.quantile.bridge import array
+from wpcg.solvers.quantile.steps import Response, all_responses, gibbs_weight
+
+_PROBES = np.linspace(-4, 4, 81)
+_MASS = np.exp(-(_PROBES**2) / 2) / np.exp(-(_PROBES**2) / 2).sum()
+
+
+def location(marginal: Marginal) -> tuple[float, float]:
+    """The centre and spread, in the link's coordinate where there is one."""
+    if isinstance(marginal, QuantileMarginal):
+        return marginal.location
+    return float(marginal.mean), float(marginal.sd)
+
+
+def distance(old: Marginal, new: Marginal, scale: float) -> float:
+    """About W2/scale; far tails and the gap between two modes count for less."""
+    if isinstance(old, QuantileMarginal) and isinstance(new, QuantileMarginal):
+        y = old.at(_PROBES)
+        return float(_MASS @ (1.8 * abs(new.at(_PROBES) - y) / (scale + abs(y - old.location[0]))))
+    gaps = array(new.nodes()[0]) - array(old.nodes()[0])
+    return float(np.sqrt(np.mean((gaps / scale) ** 2)))
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """A state beside its best responses."""
+
+    state: State
+    responses: list[Response]
+
+    @classmethod
+    def of(cls, state: State, accuracy: float) -> "Outlook":
+        responses = all_responses(state, accuracy)
+        return state.cached(cls, lambda: cls(state.detached(), responses))
+
+    @cached_property
+    def _atoms(self) -> Array:
+        return np.array([isinstance(m, Cloud) for m in self.state.marginals])
+
+    @cached_property
+    def weights(self) -> Array:
+        """Each block's ``gibbs_weight``."""
+        return np.array([gibbs_weight(block) for block in self.state.problem.blocks])
+
+    @cached_property
+    def _now(self) -> Array:
+        return np.array([location(m) for m in self.state.marginals]).T
+
+    @cached_property
+    def _next(self) -> Array:
+        return np.array([location(r.marginal) for r in self.responses]).T
+
+    @cached_property
+    def scale(self) -> Array:
+        """Each block's unit of length. A point mass has no spread, so its journey stands in."""
+        centre, spread = self._now
+        if not self._atoms.any():
+            return spread
+        origin = self.state.memory["origin"]
+        travelled = (np.abs(centre - origin[0]) + origin[1]) * self._atoms
+        unit = np.minimum(travelled, np.abs(centre) + 1e-3 * travelled) + 1e-6 * travelled.max()
+        return spread + self._atoms * (unit + 1e-9 * np.abs(centre) + 1e-150)
+
+    @property
+    def point(self) -> Array:
+        """Centres, then log spreads: the coordinates in which iterations are accelerated."""
+        return np.append(self._now[0], np.log(np.where(self._atoms, 1, self._now[1])))
+
+    @property
+    def units(self) -> Array:
+        return np.append(self.scale, np.ones_like(self.scale))
+
+    @cached_property
+    def plain(self) -> Array:
+        """The responses' change to ``point``."""
+        stretch = np.where(self._atoms, 1, self._next[1] / self._now[1])
+        return np.append(self._next[0] - self._now[0], np.log(stretch))
+
+    @cached_property
+    def newton(self) -> Array:
+        """``plain``, with the centres' change corrected for their coupling."""
+        exact = self._free and self.state.problem.potential.convex
+        shift = self._by_gradient if exact else self.by_responses
+        return np.append(shift.step, self.plain[len(self.scale) :])
+
+    @cached_property
+    def _free(self) -> bool:
+        """Whether only V resists a translation."""
+        return not any(b.bounds or b.interaction for b in self.state.problem.blocks)
+
+    @cached_property
+    def _by_gradient(self) -> Shift:
+        average = self.state.average
+        return average.shift(average.gradient())
+
+    @cached_property
+    def stiffness(self) -> Array:
+        """The force that moves each block's response by one unit."""
+        return self.weights / (self._next[1] ** 2 + self._atoms)
+
+    def matrix(self, exact: bool = False) -> Array:
+        """The curvature of F in the centres. ``exact`` lets each shape adapt as well."""
+        matrix = self.state.average.linked_hessian.copy()
+        bounded = np.array([block.bounds is not None for block in self.state.problem.blocks])
+        # A wall or a kink stiffens a block in a way that the mean of V'' does not show.
+        own = (self.weights > 0) & (exact | bounded | (self.stiffness > 1.02 * matrix.diagonal()))
+        diagonal = np.where(own, self.stiffness, matrix.diagonal())
+        alone = ~own & (bounded | ~(diagonal > 0))
+        matrix[alone], matrix[:, alone] = 0, 0
+        np.fill_diagonal(matrix, np.where(alone, 1.0, diagonal))
+        return matrix
+
+    @cached_property
+    def by_responses(self) -> Shift:
+        moves = self.plain[: len(self.scale)]
+        if len(moves) > 1 and np.isfinite(matrix := self.matrix()).all():
+            return solve_shift(matrix, -matrix.diagonal() * moves)
+        return Shift(moves)
+
+    @property
+    def shift(self) -> Shift:
+        """The Newton step that ``newton`` takes."""
+        return self._by_gradient if "_by_gradient" in vars(self) else self.by_responses
+
+    @cached_property
+    def error(self) -> float:
+        """The distance left, but for slow modes other than the centres'."""
+        errors = np.array([min(r.error, 1e-2) for r in self.responses])
+        pairs = zip(self.state.marginals, self.responses, self.scale, strict=True)
+        shapes = np.array([distance(m, r.marginal, scale) for m, r, scale in pairs])
+        # Two discretisations of one density differ by this much.
+        shapes -= 0.06 * np.sqrt(errors) + 1e-6 * ~self._atoms
+        moves = np.abs(self.newton / self.units).reshape(2, -1)
+        if self._free and "_by_gradient" not in vars(self) and moves[0].max() > shapes.max():
+            # In a narrow valley the responses' own error is magnified; the gradient's is not.
+            if not self._by_gradient.flat:
+                moves[0] = np.fmin(moves[0], np.abs(self._by_gradient.step / self.scale).max())
+        worst = np.max([shapes.max(), (moves - errors).max(), 0.0])
+        return math.inf if np.isnan(worst) else float(worst)

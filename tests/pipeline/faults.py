@@ -1,0 +1,46 @@
+"""Things that go wrong. As a program it is ``wpcg``, frozen just before a chosen file is put in
+place, so that a test can kill it at a known point."""
+
+import os
+import signal
+import sys
+import time
+from pathlib import Path
+
+from wpcg.pipeline.cli import main
+
+
+def faulty(fault: str = "none", **keys):
+    """The Gaussian problem, or a way for a job to fail."""
+    from wpcg.problems.gaussian import gaussian
+
+    if fault == "raises":
+        raise RuntimeError("a fault in the user's code")
+    if fault == "exits":
+        sys.exit("the user's code gave up")
+    if fault == "dies":
+        os.kill(os.getpid(), signal.SIGKILL)
+    return gaussian(**keys)
+
+
+def before_write(name, number, action):
+    """A ``Path.replace`` that calls ``action`` before the n-th write whose path has ``name``."""
+    replace, left = Path.replace, number
+
+    def counted(source, target):
+        nonlocal left
+        if Path(target).match(name) and (left := left - 1) == 0:
+            action()
+        return replace(source, target)
+
+    return counted
+
+
+def _freeze():
+    Path("frozen").touch()
+    time.sleep(600)
+
+
+if __name__ == "__main__":
+    Path.replace = before_write(sys.argv[1], int(sys.argv[2]), _freeze)
+    sys.exit(main(sys.argv[3:]))

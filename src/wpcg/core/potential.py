@@ -33,6 +33,11 @@ class Potential(ABC):
 
     convex: bool = False  # smooth, with one mode: solvers need not search for others
 
+    @property
+    def cost(self) -> int:
+        """Roughly how many terms one evaluation sums, for sizing optional work."""
+        return 1
+
     @abstractmethod
     def __call__(self, *xs: Tensor) -> Tensor:
         """V at one tensor (..., dim) a block; shape (...)."""

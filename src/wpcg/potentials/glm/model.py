@@ -66,6 +66,10 @@ class GLM(Potential):
         self.noise_sd, self.noise_prior = noise_sd, noise_prior or (1e-3, 1e-12)
         self.convex = priors.normal
 
+    @property
+    def cost(self) -> int:
+        return self.design.n * (1 + self.design.m // 100)
+
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         if (self.y.device, self.y.dtype) == (device, dtype):
             return self

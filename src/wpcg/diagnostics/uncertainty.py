@@ -1,0 +1,71 @@
+"""How far a mean-field posterior can be trusted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from wpcg.core.marginals import Array
+from wpcg.core.result import Result
+from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
+from wpcg.diagnostics.pareto import pareto_k
+
+POOR_FIT = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """Checks of a mean-field fit. A figure that cannot be had is None.
+
+    Attributes:
+        pareto_k: Below 0.5 the fit is close to the posterior; above 0.7 it misses much of it.
+        covariance: The linear-response estimate of the posterior covariance, (D, D).
+        corrected_sd: The root of its diagonal.
+        warnings: What these figures say, in sentences.
+    """
+
+    pareto_k: float | None
+    covariance: Array | None
+    corrected_sd: Array | None
+    warnings: tuple[str, ...] = ()
+
+    def to_arrays(self) -> dict[str, Array]:
+        """Plain arrays from which ``from_arrays`` restores it."""
+        arrays = {k: np.asarray(v) for k, v in vars(self).items() if v is not None}
+        return arrays | {"warnings": np.array(self.warnings, dtype=str)}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> Self:
+        return cls(
+            float(arrays["pareto_k"]) if "pareto_k" in arrays else None,
+            arrays.get("covariance"),
+            arrays.get("corrected_sd"),
+            tuple(arrays["warnings"].tolist()),
+        )
+
+
+def assess(result: Result) -> Uncertainty | None:
+    """None unless the result is a fit of a posterior that ran its course."""
+    problem, marginals = result.problem, list(result.marginals.values())
+    if problem is None or not problem.is_posterior:
+        return None
+    if result.status not in ("converged", "max_iterations"):
+        return None
+    level = result.checkpoint.level if result.checkpoint else 0
+    average = problem.potential.average(problem.blocks, marginals, level)
+    with np.errstate(all="ignore"):
+        response, k = linear_response(average), pareto_k(average)
+    warnings = narrowness_warning([b.name for b in problem.blocks for _ in range(b.dim)], response)
+    if k is not None and k > POOR_FIT and not warnings:
+        warnings.append(
+            f"Pareto k̂ is {k:.2f}, above {POOR_FIT}: the posterior has mass where mean field has "
+            "little. Prefer corrected_sd to sd, and use MCMC for tail probabilities."
+        )
+    if response is None:
+        warnings.append("The sds could not be corrected: F does not curve upwards at this fit.")
+        return Uncertainty(k, None, None, tuple(warnings))
+    sd = np.concatenate([m.sd.double().cpu().numpy() for m in marginals])
+    slopes = sd / np.sqrt(response.mean_field.diagonal())  # of each link, on average
+    covariance = response.corrected * np.outer(slopes, slopes)
+    return Uncertainty(k, covariance, sd * response.widening, tuple(warnings))

@@ -159,14 +159,19 @@ class Average(ABC):
         points, weights = self.joint_nodes()
         dims = [m.dim for m in self.marginals]
         slopes = torch.ones_like(points)
-        for block, x, out in zip(self.blocks, points.split(dims, 1), slopes.split(dims, 1), strict=True):
+        for block, x, out in zip(
+            self.blocks, points.split(dims, 1), slopes.split(dims, 1), strict=True
+        ):
             if linked and block.bounds:
                 out.copy_(Link(*block.interval).slope_at(x))
-        total = points.new_zeros(sum(dims), sum(dims))
-        for x, slope, w in zip(*(t.split(self.chunk) for t in (points, slopes, weights)), strict=True):
+        size = sum(dims)
+        total = points.new_zeros(size, size)
+        # Each point is repeated once for each row of its Hessian, so one pass gives them all.
+        for tasks in torch.arange(len(points) * size, device=points.device).split(self.chunk):
+            point, row = tasks // size, tasks % size
             with torch.enable_grad():
-                shift = points.new_zeros(points.shape[1], requires_grad=True)
-                energy = w @ self.potential(*(x + slope * shift).split(dims, -1))
-                gradient = row_gradient(energy, shift, again=True)
-                total += torch.stack([row_gradient(g, shift) for g in gradient])
-        return np.asarray(total.double().cpu().numpy())
+                x, slope = points[point].requires_grad_(), slopes[point]
+                gradient = row_gradient(self.potential(*x.split(dims, -1)), x, again=True) * slope
+                second = row_gradient(gradient.gather(1, row[:, None]), x) * slope
+            total.index_add_(0, row, second * weights[point, None])
+        return np.asarray(((total + total.T) / 2).double().cpu().numpy())

@@ -42,6 +42,24 @@ class Table(Field):
     def probe(self, x: Tensor) -> Tensor:
         return self._function(x)
 
+    def opening(self) -> Tensor:
+        """The points of the first panel, for a caller that fills several tables in one batch."""
+        start, end = self._first_panel()
+        return self._points(start + (end - start) * (_NODES + 1) / 2)
+
+    def open(self, values: Tensor) -> None:
+        """Start from the function's values at ``opening``."""
+        start, end = self._first_panel()
+        self._left, self._width = np.array([start]), np.array([end - start])
+        self._samples = _finite(values)[None]
+        with np.errstate(all="ignore"):
+            self._refine()
+
+    def at(self, x: Array) -> Array:
+        """Values at a flat array of points."""
+        with np.errstate(all="ignore"):
+            return self._interpolate(self._link.inverse(x), 0)[0]
+
     def derivatives(self, x: Tensor, order: int) -> list[Tensor]:
         y = self._link.inverse(x[:, 0].detach().double().cpu().numpy())
         with np.errstate(all="ignore"):
@@ -69,19 +87,24 @@ class Table(Field):
         return out
 
     def _sample(self, y: Array) -> Array:
-        x = torch.from_numpy(self._link(y.clip(*self._link.reach))).to(self._like).reshape(-1, 1)
-        values = self._function(x).double().cpu().numpy().reshape(y.shape)
-        return np.where(np.isfinite(values), values, np.nan)
+        return _finite(self._function(self._points(y))).reshape(y.shape)
+
+    def _points(self, y: Array) -> Tensor:
+        return torch.from_numpy(self._link(y.clip(*self._link.reach))).to(self._like).reshape(-1, 1)
+
+    def _first_panel(self) -> tuple[float, float]:
+        least, most = self._link.reach
+        return max(self._centre - 9 * self._spread, least), min(
+            self._centre + 9 * self._spread, most
+        )
 
     def _cover(self, low: float, high: float) -> None:
         """Add panels, each three times as far out as the last, until [low, high] is inside."""
         centre, (least, most) = self._centre, self._link.reach
         edges = []
-        if len(self._left):
-            start, end = self._left[0], self._left[-1] + self._width[-1]
-        else:
-            start, end = max(centre - 9 * self._spread, least), min(centre + 9 * self._spread, most)
-            edges.append((start, end))
+        if not len(self._left):
+            self.open(self._function(self.opening()))
+        start, end = self._left[0], self._left[-1] + self._width[-1]
         while start > max(low, least):
             edges.append((max(3 * start - 2 * centre, least), start))
             start = edges[-1][0]
@@ -129,3 +152,8 @@ class Table(Field):
         broken = np.isnan(roughness) & (height < 1e3) & (self._width > 1e-2 * self._spread)
         resolvable = self._width > 1e-13 * np.abs(self._left) + 1e-14 * self._spread
         return ((roughness > allowed) | broken) & resolvable
+
+
+def _finite(values: Tensor) -> Array:
+    array = values.double().cpu().numpy()
+    return np.where(np.isfinite(array), array, np.nan)

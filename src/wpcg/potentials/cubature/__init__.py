@@ -1,0 +1,1 @@
+"""Deterministic rules for averaging a function over a product of marginals."""

@@ -13,6 +13,7 @@ COMMANDS = {
     "run": ("wpcg.pipeline.run:main", "solve a problem, or with -m a sweep of them"),
     "ui": ("wpcg.pipeline.tracking.commands:ui", "open the MLflow dashboard on the run charts"),
     "report": ("wpcg.report.command:main", "write an HTML report of the stored sweeps"),
+    "reproduce": ("wpcg.report.reproduce:main", "run the paper's experiments and report them"),
     "verify": ("wpcg.pipeline.verify:main", "rerun a stored run and compare"),
     "sync": ("wpcg.pipeline.tracking.commands:sync", "mirror run folders into MLflow"),
 }

@@ -3,8 +3,11 @@
 from wpcg.core.marginals.base import Array, Marginal
 from wpcg.core.marginals.cloud import Cloud
 from wpcg.core.marginals.gaussian import Gaussian
+from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.quantile import QuantileMarginal
 
-KINDS: dict[str, type[Marginal]] = {cls.kind: cls for cls in (Cloud, QuantileMarginal, Gaussian)}
+KINDS: dict[str, type[Marginal]] = {
+    cls.kind: cls for cls in (Cloud, QuantileMarginal, Gaussian, GridMarginal)
+}
 
 __all__ = ["KINDS", "Array", "Cloud", "Gaussian", "Marginal", "QuantileMarginal"]

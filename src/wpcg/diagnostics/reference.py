@@ -26,7 +26,7 @@ def reference_solution(problem: Problem) -> Reference | None:
         return Reference(problem.solution, problem.minimum, "closed form")
     for solver in candidates():
         if solver.name in ("quantile", "grid") and solver.refusal(problem) is None:
-            tolerance = solver.default_tolerance / 1000
+            tolerance = solver.default_tolerance / 100
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", WpcgWarning)  # the run itself gives them
                 result = minimize(

@@ -1,23 +1,25 @@
 """Averages of a V that can only be evaluated."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from wpcg.core.fields import Field, FunctionField, SumField
+from wpcg.core.fields import Field, SumField
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
-from wpcg.core.potential import Average, Potential
+from wpcg.core.potential import Average
+from wpcg.potentials.cubature import structure
 from wpcg.potentials.cubature.arrays import two_level
 from wpcg.potentials.cubature.marginal import anchor, nodes
+from wpcg.potentials.cubature.others import Others, batched
 from wpcg.potentials.cubature.rule import Corrected, design, ladder, spans, tensor
 from wpcg.potentials.table import Table
 
 SPARSE = 12  # with more blocks than this, it pays to find out which of them interact
-NUMBERS = 2**20  # the most coordinates handed to V at once
 
 
 class LoneAverage(Average):
@@ -47,13 +49,23 @@ class CubatureAverage(Average):
         return spans(self._dims)
 
     @cached_property
+    def _joint(self) -> Field:
+        return self.potential.joint(self._dims, self.chunk)
+
+    @cached_property
     def _order(self) -> int:
         return ladder(self._dims)[self.level].order
 
     @cached_property
     def _corrected(self) -> Corrected | None:
+        """The rule, unless it is a tensor product."""
         rung = ladder(self._dims)[self.level]
         return Corrected.of(self.blocks, self.marginals, rung) if rung.prime else None
+
+    @cached_property
+    def _at_corrected(self) -> Array:
+        assert self._corrected is not None
+        return self._joint(self._tensor(self._corrected.points)).double().cpu().numpy()
 
     def _tensor(self, array: Array) -> Tensor:
         return torch.from_numpy(array).to(self.marginals[0].mean)
@@ -63,87 +75,77 @@ class CubatureAverage(Average):
             return None
         return self.potential.average(self.blocks, self.marginals, self.level + 1)
 
-    def joint_nodes(self) -> tuple[Tensor, Tensor]:
-        size = sum(self._dims)
-        points = design(self.blocks, self.marginals, two_level(size)[: 64 if size <= 32 else 8])
-        return self._tensor(points), self._tensor(np.full(len(points), 1 / len(points)))
+    def replace(self, updates: Mapping[int, Marginal]) -> Average:
+        new = super().replace(updates)
+        if isinstance(new, CubatureAverage) and len(self._dims) > SPARSE:
+            # Within a sweep, one block moves at a time.
+            new._neighbours, new._series, new.incremental = self._neighbours, {}, True
+        return new
 
     @cached_property
     def _neighbours(self) -> Array:
-        """Whether moving block b changes the gradient in block a, from either of two points."""
-        m = len(self._dims)
-        coupled = np.full((m, m), m <= SPARSE)
-        if m > SPARSE:
-            # Uneven scores, so that no symmetry hides a coupling.
-            scores = np.random.default_rng(0).uniform(0.5, 1.5, (2, sum(self._dims)))
-            scores *= two_level(sum(self._dims))[:2]
-            ends = design(self.blocks, self.marginals, np.vstack([scores, 3 * scores]))
-            owner = np.repeat(np.arange(m), self._dims)
-            moves, starts = np.arange(-1, m)[:, None] == owner, [s.start for s in self._spans]
-            joint = self.potential.joint(self._dims, self.chunk)
-            for here, there in (ends[[0, 3]], ends[[1, 2]]):
-                slopes = joint.gradient(self._tensor(np.where(moves, there, here)))
-                rounding = 100 * torch.finfo(slopes.dtype).eps * slopes.abs().amax(0)
-                changed = ~((slopes[1:] - slopes[0]).abs() <= rounding).cpu().numpy()
-                coupled |= np.logical_or.reduceat(changed, starts, 1)
-        return (coupled | coupled.T) & ~np.eye(m, dtype=bool)
+        if len(self._dims) > SPARSE:
+            return structure.neighbours(self._joint, self.blocks, self.marginals)
+        return ~np.eye(len(self._dims), dtype=bool)
+
+    def _others(self, j: int) -> Others:
+        if (rule := self._corrected) is None:
+            points, weights = tensor(self.marginals, self._order, j)
+            rows = np.arange(len(points))
+        else:
+            points, (rows, weights) = rule.points, rule.over(self._neighbours[j])
+        return Others(
+            self.potential, self._dims, self._spans[j], self._tensor(points), rows, weights
+        )
 
     @cached_property
-    def _rules(self) -> dict[int, "_Others"]:
-        return {}
-
-    def _others(self, j: int) -> "_Others":
-        if j not in self._rules:
-            if (rule := self._corrected) is None:
-                points, weights = tensor(self.marginals, self._order, j)
-                shared, rows = self._tensor(points), np.arange(len(points))
-            else:
-                shared, (rows, weights) = self._shared, rule.over(self._neighbours[j])
-            self._rules[j] = _Others(
-                self.potential, self._dims, self._spans[j], shared, rows, weights
-            )
-        return self._rules[j]
-
-    @cached_property
-    def _shared(self) -> Tensor:
-        assert self._corrected is not None
-        return self._tensor(self._corrected.points)
-
-    def _values(self, requests: Sequence[tuple[int, Tensor]]) -> list[Tensor]:
-        """V_j(x) for several (j, x), in as few calls of V as memory allows."""
-        out: list[Tensor] = []
-        batch: list[tuple[_Others, Tensor]] = []
-        for k, (j, x) in enumerate(requests):
-            batch.append((self._others(j), x))
-            rows = [len(others.rows) * len(x) for others, x in batch]
-            if k + 1 < len(requests) and sum(rows) < min(4096, NUMBERS // sum(self._dims)):
+    def _series(self) -> dict[int, Callable[[Tensor], Tensor]]:
+        """The fields that were had together with those of many other blocks."""
+        rule, found = self._corrected, {}
+        smooth = [j for j, m in enumerate(self.marginals) if isinstance(m, QuantileMarginal)]
+        if rule is None or len(smooth) <= SPARSE:
+            return {}
+        for group in structure.strangers(self._neighbours, smooth):
+            if len(group) < 8:
                 continue
-            if sum(rows) * sum(self._dims) > 2 * NUMBERS:
-                out += [others.field()(x) for others, x in batch]
-            else:
-                joint = torch.cat([others.joined(x) for others, x in batch])
-                values = self.potential.joint(self._dims, len(joint))(joint).split(rows)
-                out += [others.mean(v) for (others, _), v in zip(batch, values, strict=True)]
-            batch = []
-        return out
+            rows, weights = rule.over(self._neighbours[group].any(0))
+            points, windows = self._tensor(rule.points[rows]), [self._window(j) for j in group]
+            columns = [self._spans[j].start for j in group]
+            together = structure.integrate_together(self._joint, points, weights, columns, windows)
+            for j, column, window, series in zip(group, columns, windows, together, strict=True):
+                if series is not None:
+                    others, x = self._others(j), rule.points[0, column]
+                    value = self._known(others, x)
+                    found[j] = structure.from_series(series, window, (x, value), others.field())
+        return found
+
+    def _known(self, others: Others, x: float) -> float:
+        """A field's value at the anchor."""
+        if self.level == 0:  # there the block sits at its anchor in every row
+            return float(others.weights @ self._at_corrected[others.rows])
+        return float(others.field()(self._tensor(np.array([[x]]))))
+
+    def _values(self, requests: Mapping[int, Tensor]) -> list[Tensor]:
+        """V_j(x) for several j."""
+        direct = [j for j in requests if j not in self._series]
+        values = batched([(self._others(j), requests[j]) for j in direct])
+        found = dict(zip(direct, values, strict=True))
+        return [found[j] if j in found else self._series[j](x) for j, x in requests.items()]
 
     def energy(self) -> float:
         if (rule := self._corrected) is None:
             points, weights = tensor(self.marginals, self._order)
-            return float(weights @ self._at(self._tensor(points)))
-        values, m = self._at(self._shared), len(self._dims)
+            return float(weights @ self._joint(self._tensor(points)).cpu().numpy())
+        values, m = self._at_corrected, len(self._dims)
         plain = rule.over(np.ones(m, bool))[1] @ values
         # Averaging V_j over ρ_j mends the rule's error in every pair that holds j; twice in all.
         own = [nodes(marginal, self._order) for marginal in self.marginals]
-        fields = self._values([(j, self._tensor(x)) for j, (x, _) in enumerate(own)])
+        fields = self._values({j: self._tensor(x) for j, (x, _) in enumerate(own)})
         mended = 0.0
         for j, ((_, w), field) in enumerate(zip(own, fields, strict=True)):
             rows, weights = rule.over(self._neighbours[j] | (np.arange(m) == j))
             mended += w @ field.cpu().numpy() - weights @ values[rows]
         return float(plain + mended / 2)
-
-    def _at(self, points: Tensor) -> Array:
-        return self.potential.joint(self._dims, 4 * self.chunk)(points).double().cpu().numpy()
 
     @cached_property
     def _tables(self) -> dict[int, Table]:
@@ -152,67 +154,61 @@ class CubatureAverage(Average):
     def field(self, j: int) -> Field:
         return self._others(j).field() if self._dims[j] > 1 else self._table(j)
 
+    def _window(self, j: int) -> structure.Window:
+        """Where a 1-D block's next step is likely to look."""
+        marginal, link = self.marginals[j], Link(*self.blocks[j].interval)
+        if isinstance(marginal, QuantileMarginal):
+            centre, spread = marginal.location
+            far, near = marginal.at(np.array([[-5.0, 5.0], [-4.0, 4.0]]))
+            ends = (5 * far - 4 * near).clip(centre - 20 * spread, centre + 20 * spread)
+        else:
+            points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
+            y = link.inverse(points[:, 0])
+            centre = weights @ y
+            spread = max(np.sqrt(weights @ (y - centre) ** 2), 1e-3 * abs(centre)) or 1e-3
+            ends = centre + np.array([-9, 9]) * spread
+        return structure.Window(link, *ends.clip(*link.reach).tolist())
+
     def _table(self, j: int) -> Table:
         if j not in self._tables:
-            marginal, link = self.marginals[j], Link(*self.blocks[j].interval)
-            function = self._others(j).field()
-            self._tables[j] = Table(function, link, *_location(marginal, link), marginal.mean)
+            function, window = self._series.get(j) or self._others(j).field(), self._window(j)
+            centre, spread = (window.low + window.high) / 2, (window.high - window.low) / 18
+            self._tables[j] = Table(function, window.link, centre, spread, self.marginals[j].mean)
         return self._tables[j]
 
     def profiles(self, indices: Sequence[int], grid: Array) -> Array:
-        fresh = [j for j in indices if j not in self._tables]
-        openings = self._values([(j, self._table(j).opening()) for j in fresh])
-        for j, values in zip(fresh, openings, strict=True):
+        fresh = {j: self._table(j).opening() for j in indices if j not in self._tables}
+        for j, values in zip(fresh, self._values(fresh), strict=True):
             self._tables[j].open(values)
         return np.array([self._table(j).at(x) for j, x in zip(indices, grid, strict=True)])
 
     def scout(self, j: int, x: Tensor) -> Tensor:
-        if len((others := self._others(j)).rows) > 12:
+        if len((others := self._others(j)).rows) > 12 or len(self._dims) > SPARSE:
             centre = self._tensor(np.concatenate([anchor(m) for m in self.marginals])[None])
-            others = _Others(
-                self.potential, self._dims, others.span, centre, np.arange(1), np.ones(1)
-            )
+            others = replace(others, points=centre, rows=np.arange(1), weights=np.ones(1))
         return others.field()(x)
 
+    @cached_property
+    def _design(self) -> Array:
+        return design(self.blocks, self.marginals, two_level(sum(self._dims)))
 
-class _Others:
-    """A rule for the blocks other than one: some rows of ``points``, and their weights."""
+    def joint_nodes(self) -> tuple[Tensor, Tensor]:
+        points = self._design[: 16 if sum(self._dims) <= 32 else 4]
+        return self._tensor(points), self._tensor(np.full(len(points), 1 / len(points)))
 
-    def __init__(
-        self,
-        potential: Potential,
-        dims: Sequence[int],
-        span: slice,
-        points: Tensor,
-        rows: Array,
-        weights: Array,
-    ) -> None:
-        self.potential, self.dims, self.span = potential, list(dims), span
-        self.points, self.rows = points, torch.from_numpy(rows)
-        self.weights = torch.from_numpy(weights).to(points.device)
-
-    def joined(self, x: Tensor) -> Tensor:
-        """Every x with every row, shape (len(x)·rows, D)."""
-        joint = self.points[self.rows].repeat(len(x), 1, 1)
-        joint[..., self.span] = x[:, None]
-        return joint.flatten(0, 1)
-
-    def mean(self, values: Tensor) -> Tensor:
-        return values.reshape(-1, len(self.rows)).double() @ self.weights
-
-    def __call__(self, x: Tensor) -> Tensor:
-        return self.mean(self.potential(*self.joined(x).split(self.dims, -1))).to(x.dtype)
-
-    def field(self) -> Field:
-        return FunctionField(self, min(2**15, NUMBERS // sum(self.dims)) // len(self.rows))
-
-
-def _location(marginal: Marginal, link: Link) -> tuple[float, float]:
-    """A centre and a spread in the link's coordinate."""
-    if isinstance(marginal, QuantileMarginal):
-        return marginal.location
-    points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
-    y = link.inverse(points[:, 0])
-    centre = float(weights @ y)
-    spread = float(np.sqrt(weights @ (y - centre) ** 2))
-    return centre, max(spread, 1e-3 * abs(centre)) or 1e-3
+    def _curvature(self, linked: bool) -> Array:
+        """By autograd, unless differences of the gradient show kinks, to which it is blind."""
+        smooth, x = super()._curvature(linked), self._design
+        slopes = self._joint.gradient(self._tensor(x)).double().cpu().numpy()
+        offsets = x - x.mean(0)
+        secant = slopes.T @ offsets / (offsets**2).sum(0)
+        if linked:
+            links = [Link(*block.interval) for block in self.blocks for _ in range(block.dim)]
+            speed = np.array([link.slope_at(c).mean() for link, c in zip(links, x.T, strict=True)])
+            secant *= speed * speed[:, None]
+        secant = (secant + secant.T) / 2
+        unit = np.sqrt(np.abs(secant.diagonal()))
+        gaps = np.abs(secant - smooth) / unit / unit[:, None]
+        blind = np.abs(smooth) < 0.2 * np.abs(secant)
+        np.fill_diagonal(blind, False)
+        return secant if np.isfinite(secant).all() and (gaps[blind] > 0.3).any() else smooth

@@ -11,6 +11,7 @@ from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.core.problem import Block
 from wpcg.core.state import State
+from wpcg.solvers.quantile.basins import fit_gaussians, rivals
 from wpcg.solvers.quantile.energy import objective
 from wpcg.solvers.quantile.outlook import Outlook
 from wpcg.solvers.quantile.steps import sweep
@@ -20,20 +21,29 @@ MAX_GAIN = 30.0
 
 
 def warm_start(state: State) -> State:
-    """Laplace's approximation where it is cheap; otherwise the start, narrowed while that helps."""
+    """For a posterior, a Gaussian approximation; else the start, narrowed while that helps."""
     state = forget(state)
     smooth = {j: m for j, m in enumerate(state.marginals) if isinstance(m, QuantileMarginal)}
     if state.problem.is_posterior and (laplace := state.problem.potential.laplace()) is not None:
-        centres, spreads = (part.tolist() for part in laplace)
-        return state.moved(
-            {j: normal_in_link(centres[j], spreads[j], m.link, m.like) for j, m in smooth.items()}
-        )
+        return _gaussians(state, smooth, *laplace)
+    if state.problem.is_posterior and len(smooth) > 1 and not state.problem.potential.convex:
+        fits = fit_gaussians(state)
+        fitted = _gaussians(state, smooth, fits.centres[fits.best], fits.spreads[fits.best])
+        if _value(fitted) < fits.values[fits.best] + 1e3 < math.inf:
+            return fitted.remembering({"rivals": rivals(fits)})
     for _ in range(8 if smooth and len(state.marginals) > 1 else 0):
         smooth = {j: m.affine(0.0, 1 / 30) for j, m in smooth.items()}
         if _value(state) < _value(narrower := state.moved(smooth)):
             break
         state = narrower
     return state
+
+
+def _gaussians(
+    state: State, olds: dict[int, QuantileMarginal], centres: Array, spreads: Array
+) -> State:
+    parts = zip(olds.items(), centres.tolist(), spreads.tolist(), strict=True)
+    return state.moved({j: normal_in_link(c, s, m.link, m.like) for (j, m), c, s in parts})
 
 
 def forget(state: State) -> State:
@@ -55,7 +65,9 @@ def accelerate(state: State, accuracy: float, monotone: bool) -> State | None:
         rise = _value(trial) - _value(state)
         # F is too flat near its minimum to tell progress from discretisation error.
         near = not monotone and rise < 0.1 + 1e-6 * abs(_value(state)) < math.inf
-        if (rise <= 0 or near) and _error(trial, accuracy) < (math.inf if rise <= 0 else 0.9 * best):
+        if (rise <= 0 or near) and _error(trial, accuracy) < (
+            math.inf if rise <= 0 else 0.9 * best
+        ):
             kept = history[:, -1:] if attempt else history
             return trial.remembering({**state.memory, "history": kept, "best": np.array(best)})
     return None

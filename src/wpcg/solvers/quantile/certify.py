@@ -11,6 +11,7 @@ from wpcg.core.symmetry import improper_blocks
 from wpcg.core.translation import solve_shift
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.solvers.quantile.accelerate import displaced, forget
+from wpcg.solvers.quantile.basins import other_modes
 from wpcg.solvers.quantile.energy import objective
 from wpcg.solvers.quantile.outlook import Outlook
 from wpcg.solvers.quantile.steps import sweep
@@ -31,7 +32,11 @@ def certify(state: State, tolerance: float, accuracy: float) -> Verdict:
     ):
         if (better := search(outlook, accuracy)) is not None:
             automatic = "history" in state.memory
-            return Verdict(resume=forget(better.remembering(state.memory))) if automatic else Verdict(doubt=doubt)
+            return (
+                Verdict(resume=forget(better.remembering(state.memory)))
+                if automatic
+                else Verdict(doubt=doubt)
+            )
     if state.average.finer() is not None:
         finer = state.at_level(state.level + 1)
         change = Outlook.of(finer, accuracy).error
@@ -61,7 +66,7 @@ def _improper(outlook: Outlook) -> str | None:
             f"the posterior is improper, since {', '.join(map(repr, names[:6]))} can move without "
             "changing it; add proper priors or remove the redundant parameter"
         )
-    if outlook.shift.flat:
+    if outlook.flat:
         return (
             "F is flat along a combination of the parameters, so the posterior is improper or "
             "too ill-conditioned to locate; tighten the priors or remove the redundant parameter"
@@ -101,8 +106,8 @@ def _warnings(state: State, outlook: Outlook) -> list[str]:
     if change > 5 * QUADRATURE and state.average.finer() is None:
         found.append(f"Integrating V over the other blocks may err by about {change:.1g} sd.")
     if state.problem.is_posterior and len(names) > 1:
-        found += narrowness_warning(names, linear_response(state.average))
-    elif outlook.shift.flat:
+        found += narrowness_warning(names, linear_response(state.average)) + other_modes(state)
+    elif outlook.flat:
         found.append("F is flat along a joint shift of the blocks: the minimiser is not unique.")
     return found
 

@@ -133,9 +133,10 @@ class Outlook:
         return Shift(moves)
 
     @property
-    def shift(self) -> Shift:
-        """The Newton step that ``newton`` takes."""
-        return self._by_gradient if "_by_gradient" in vars(self) else self.by_responses
+    def flat(self) -> bool:
+        """Whether F has no curvature along some joint shift."""
+        exact = self._free and self.state.problem.potential.convex
+        return (self._by_gradient if exact else self.by_responses).flat
 
     @cached_property
     def error(self) -> float:

@@ -42,7 +42,10 @@ def better_well(outlook: Outlook, accuracy: float) -> State | None:
             continue
         hints = y[np.concatenate([new, new + 1, new + 2])]
         found, _ = Survey(block.name, state.average.field(j), old, weight).gibbs(accuracy, hints)
-        if max(distance(old, found, old.location[1]), abs(found.shape[1] / old.shape[1] - 1)) > 0.01:
+        if (
+            max(distance(old, found, old.location[1]), abs(found.shape[1] / old.shape[1] - 1))
+            > 0.01
+        ):
             return state.moved({j: found})
     return _lowest_atoms(outlook)
 
@@ -64,7 +67,9 @@ def _field(outlook: Outlook, j: int) -> tuple[Array, Array, float]:
 def _atoms_gain(outlook: Outlook, j: int) -> float | None:
     """A place where an atom would be clearly better off than the average one, if there is one."""
     x, values, level = _field(outlook, j)
-    close = np.abs(x - location(outlook.state.marginals[j])[0]) <= 1.01 * outlook.scale[j]
+    # Atoms that repel each other level the field over their whole support, so look beyond it.
+    reach = 3.01 if outlook.state.problem.blocks[j].interaction else 1.01
+    close = np.abs(x - location(outlook.state.marginals[j])[0]) <= reach * outlook.scale[j]
     margin = 0.01 * np.abs(values[close & np.isfinite(values)] - level).max(initial=0.0)
     rounding = 1e3 * torch.finfo(outlook.state.marginals[j].mean.dtype).eps * abs(level)
     return float(x[values.argmin()]) if values.min() < level - margin - rounding else None
@@ -75,7 +80,11 @@ def _lowest_atoms(outlook: Outlook) -> State | None:
     state = outlook.state
     for j, (block, old) in enumerate(zip(state.problem.blocks, state.marginals, strict=True)):
         free = isinstance(old, Cloud) and block.interaction is None
-        if free and not state.problem.potential.convex and (x := _atoms_gain(outlook, j)) is not None:
+        if (
+            free
+            and not state.problem.potential.convex
+            and (x := _atoms_gain(outlook, j)) is not None
+        ):
             return state.moved({j: Cloud(torch.full_like(old.nodes()[0], x))})
     return None
 

@@ -1,5 +1,5 @@
 # @package _global_
-# Where the proximal solvers settle, against the step.
+# Where the quantile solver settles, against the step.
 defaults:
   - shared/sweep
   - override /problem: gaussian
@@ -13,5 +13,4 @@ diagnostics: 10
 hydra:
   sweeper:
     params:
-      solver: quantile,neural
       step.tau: 0.1,0.2,0.4,0.8

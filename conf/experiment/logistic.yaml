@@ -1,5 +1,5 @@
 # @package _global_
-# Figures 2 and 3: the simulated logistic regression, by both of the paper's solvers.
+# Figures 2 and 3: the simulated logistic regression, by function approximation.
 defaults:
   - shared/sweep
   - override /problem: logistic
@@ -13,5 +13,4 @@ iterations: 120
 hydra:
   sweeper:
     params:
-      solver: neural,sde
-      seed: range(5)
+      seed: range(2)

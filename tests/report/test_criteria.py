@@ -58,12 +58,14 @@ def test_a_curve_that_starts_near_its_floor_decides_nothing():
 
 
 def test_plateau():
-    assert criteria.plateau(curve(0.7**K + 0.01), 0.001).verdict == YES
-    assert criteria.plateau(curve(0.9**K), 1e-9).verdict == NO  # still falling
-    assert criteria.plateau(curve(0.7**K + 0.01), 0.009).verdict == NO  # no worse than its rival
-    assert criteria.plateau(curve(np.ones(101)), 0.001).verdict == NO  # never fell
-    assert criteria.plateau(spoiled(0.7**K + 0.01, 99), 0.001).verdict == NO
-    assert criteria.plateau(curve([1, 0.1, 0.1]), 0.001).verdict == DOUBT
+    assert criteria.plateau(curve(0.7**K + 0.01), 0.001, 1e-3).verdict == YES
+    assert criteria.plateau(curve(0.9**K), 1e-9, 1e-3).verdict == NO  # still falling
+    assert (
+        criteria.plateau(curve(0.7**K + 0.01), 0.009, 1e-3).verdict == NO
+    )  # no worse than its rival
+    assert criteria.plateau(curve(np.ones(101)), 0.001, 1e-3).verdict == NO  # never fell
+    assert criteria.plateau(spoiled(0.7**K + 0.01, 99), 0.001, 1e-3).verdict == NO
+    assert criteria.plateau(curve([1, 0.1, 0.1]), 0.001, 1e-3).verdict == DOUBT
 
 
 def test_under_bound():
@@ -121,7 +123,9 @@ def test_typical():
     assert criteria.typical(5, K[:10]).verdict == DOUBT
 
 
-@pytest.mark.parametrize("chains", [(1.02, 1000, 0), (1.0, 300, 0), (1.0, 1000, 1), (math.nan,) * 3])
+@pytest.mark.parametrize(
+    "chains", [(1.02, 1000, 0), (1.0, 300, 0), (1.0, 1000, 1), (math.nan,) * 3]
+)
 def test_chains_that_did_not_mix_decide_nothing(chains):
     for verdict in (YES, NO):
         finding = criteria.Finding(verdict, "")

@@ -99,13 +99,15 @@ PLATEAU = (
 )
 
 
-def plateau(curve: pd.Series, rival: float) -> Finding:
+def plateau(curve: pd.Series, rival: float, floor: float) -> Finding:
+    """``floor`` decides nothing: it tells how much of the level is sampling, and not the step."""
     if (quarter := len(curve) // 4) < 2:
         return Finding("inconclusive", "too few points")
     last, before = level(curve), float(curve.iloc[-2 * quarter : -quarter].mean())
     return holds(
         curve.iloc[0] >= 10 * last and last / 1.5 <= before <= 1.5 * last and last >= 1.5 * rival,
-        f"levels at {last:.2g} ({before:.2g} a quarter earlier), against {rival:.2g}",
+        f"levels at {last:.2g} ({before:.2g} a quarter earlier), which is {last / floor:.2g} times "
+        f"its sampling floor, against {rival:.2g}",
     )
 
 

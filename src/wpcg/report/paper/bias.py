@@ -7,7 +7,8 @@ from matplotlib.figure import Figure
 from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.runs import Runs
 
 study = Study(
     "bias",
@@ -16,6 +17,7 @@ study = Study(
     "SDE has 20,000 particles, so that its bias shows above its sampling floor.",
     {
         "bias": "step.tau=0.4,0.8 iterations=30",
+        "bias_neural": f"step.tau=0.4,0.8 iterations=20 {SMALL_NETWORK}",
         "bias_sde": "step.tau=0.2,0.4,0.8 seed=0 solver.particles=5000 iterations=40",
     },
 )
@@ -24,6 +26,10 @@ study = Study(
 def sde_levels(evidence: Evidence) -> pd.DataFrame:
     """Where each run settled: a row a step, a column a seed."""
     return evidence["bias_sde"].table("step.tau", lambda run: criteria.level(run.curve("w2_sq")))
+
+
+def proximal(evidence: Evidence) -> dict[str, Runs]:
+    return {"quantile": evidence["bias"], "neural": evidence["bias_neural"]}
 
 
 @study.claim(
@@ -51,7 +57,7 @@ def biased(evidence: Evidence) -> Finding:
 def unbiased(evidence: Evidence) -> Finding:
     return criteria.every(
         criteria.between([r.last("w2_sq") for r in runs], 0, 2 * baselines.floor(runs[0]), solver)
-        for solver, runs in evidence["bias"].by("solver").items()
+        for solver, runs in proximal(evidence).items()
     )
 
 
@@ -69,7 +75,7 @@ def bias(evidence: Evidence) -> Figure:
     taus, blocks = levels.index.to_numpy(), evidence["bias_sde"][0]["problem.blocks"]
     exact = blocks * ((1 - taus / 2) ** -0.5 - 1) ** 2  # each block has unit precision
     axes.plot(taus, exact, "--", color="black", lw=1, label="sde, closed form")
-    for index, (solver, runs) in enumerate(evidence["bias"].by("solver").items(), 1):
+    for index, (solver, runs) in enumerate(proximal(evidence).items(), 1):
         last = runs.table("step.tau", lambda run: run.last("w2_sq")).clip(lower=1e-10)
         curves.band(axes, last, index, solver, marker=style.MARKERS[index])
         if solver != "quantile":

@@ -1,6 +1,9 @@
 """Three variants that the paper does not study, each beside plain WPCG."""
 
+import math
+
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from wpcg.report import baselines, criteria, curves, style
@@ -46,11 +49,14 @@ def quantile_error(run: Run, solution: Run) -> float:
 @stochastic.claim(
     "Stochastic WPCG reaches the full-data solution at every batch size",
     "Left open: section 6, item 5",
-    "In every run, each block's quantiles end within 0.02 sd of ρ*'s, in root mean square.",
+    "In every run, each block's quantiles end within 0.02 sd of ρ*'s, in root mean square. A run "
+    "whose errors are those of plain WPCG drew no minibatch, and decides nothing.",
 )
 def reaches(evidence: Evidence) -> Finding:
     sizes = evidence["stochastic"].by("problem.batch_size")
     plain = sizes.pop(None)[0]
+    if any(runs[0].curve("w2_sq").equals(plain.curve("w2_sq")) for runs in sizes.values()):
+        return Finding("inconclusive", "the minibatches changed nothing")
     return criteria.every(
         criteria.between([quantile_error(run, plain) for run in runs], 0, 0.02, f"{size} rows:")
         for size, runs in sizes.items()
@@ -80,10 +86,44 @@ def same_fixed_point(evidence: Evidence) -> Finding:
     )
 
 
+def closed_form(run: Run) -> pd.Series:
+    """W2² to ρ* at each iteration, from the recursions of a Gaussian's mean and sd."""
+    tau, correlation = run["step.tau"], run["problem.correlation"]
+    offset, sd = run["problem.init_mean"] - np.array(run["problem.mean"]), run["problem.init_sd"]
+    errors = []
+    for _ in run.history.index:
+        errors.append(offset @ offset + len(offset) * (sd - 1) ** 2)
+        offset = offset - tau * correlation * (offset.sum() - offset) - tau * offset * explicit(run)
+        if explicit(run):
+            sd, damping = abs(1 - tau) * sd, 1.0
+        else:
+            offset, damping = offset / (1 + tau), 1 + tau
+        sd = (sd + math.sqrt(sd**2 + 4 * tau * damping)) / (2 * damping)
+    return pd.Series(errors, run.history.index)
+
+
+def explicit(run: Run) -> bool:
+    return bool(run["splitting"] == "forward_backward")
+
+
+@splitting.claim(
+    "Both follow their Gaussian closed forms at every step, stable or not",
+    "Left open: section 6, item 4",
+    "While the closed form of W2² is above 1e-6, the measured one is within 1% of it.",
+)
+def follows(evidence: Evidence) -> Finding:
+    def deviation(run: Run) -> float:
+        exact = closed_form(run)
+        return float((run.curve("w2_sq") / exact - 1)[exact > 1e-6].abs().max(skipna=False))
+
+    deviations = [deviation(run) for run in evidence["splitting"]]
+    return criteria.between(np.max(deviations), 0, 0.01, "largest relative difference")
+
+
 @splitting.plot(
     "splitting",
-    "The error by step. Forward-backward is faster while τ ≤ 1; beyond that it settles elsewhere, "
-    "and then diverges, where plain WPCG still converges.",
+    "The error by step, with dots on the closed forms. Forward-backward is faster while τ ≤ 1; "
+    "beyond that it settles elsewhere, and then diverges, where plain WPCG still converges.",
 )
 def steps(evidence: Evidence) -> Figure:
     figure, panels = style.panels(2, size=curves.PANEL)
@@ -95,6 +135,7 @@ def steps(evidence: Evidence) -> Figure:
             curves.band(
                 axes, run.curve("w2_sq").to_frame(), index, f"τ = {run['step.tau']:g}", dash
             )
+            axes.plot(closed_form(run).iloc[::5], ".", color=style.color(index), ms=5)
         axes.set_ylim(ROUNDING, 1e4)
         curves.legend(axes)
     return figure
@@ -103,14 +144,21 @@ def steps(evidence: Evidence) -> Figure:
 @random_batch.claim(
     "Random batches of 32 are as accurate as all pairs",
     "Not in the paper",
-    "The last quarter of W2² is at most 1.5 times that with all pairs.",
+    "The last quarter of W2² is at most 1.5 times that with all pairs, which is at most 3 times "
+    "the sampling floor.",
 )
 def as_accurate(evidence: Evidence) -> Finding:
     sizes = evidence["random_batch"].by("solver.batch_size")
     levels = {size: criteria.level(runs.mean("w2_sq")) for size, runs in sizes.items()}
     plain = levels[max(levels)]
     label = f"{levels[32]:.2g} against {plain:.2g}, ratio"
-    return criteria.between(levels[32] / plain, 0, 1.5, label)
+    floors = plain / baselines.floor(sizes[max(levels)][0])
+    return criteria.every(
+        [
+            criteria.between(levels[32] / plain, 0, 1.5, label),
+            criteria.between(floors, 0, 3, "all pairs over the floor"),
+        ]
+    )
 
 
 @random_batch.plot(

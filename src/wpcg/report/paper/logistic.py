@@ -7,10 +7,10 @@ from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.marginals import points_of
 from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Study
-from wpcg.report.runs import Run
+from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.runs import Run, Runs
 
-SOLVERS = {"neural": "function approximation", "sde": "SDE"}
+SOLVERS = {"logistic": "function approximation", "logistic_sde": "SDE"}  # by experiment
 
 study = Study(
     "logistic",
@@ -19,7 +19,10 @@ study = Study(
     "of the data, the start N(0, 1), the step, and the network, whose size is in the table; the "
     "paper's has three ReLU layers of 1,000 units. ρ* is the quantile solver's solution. NUTS is "
     "NumPyro's, with 4 chains of 1,000 draws after 500 of warm-up.",
-    {"logistic": "seed=0,1 solver.particles=200 iterations=60 diagnostics=2"},
+    {
+        "logistic": f"seed=0 iterations=12 diagnostics=1 {SMALL_NETWORK}",
+        "logistic_sde": "seed=0,1 solver.particles=100 iterations=24",
+    },
 )
 
 
@@ -36,7 +39,7 @@ def statistical_error(run: Run) -> float:
     criteria.MIXED,
 )
 def like_mcmc(evidence: Evidence) -> Finding:
-    runs = evidence["logistic"]
+    runs = [run for name in SOLVERS for run in evidence[name]]
     chains = baselines.nuts(runs[0])
     mean, sd = chains.draws.mean(0), chains.draws.std(0)
     moments = np.array([[(float(m.mean), float(m.sd)) for m in run.marginals] for run in runs])
@@ -55,14 +58,14 @@ def like_mcmc(evidence: Evidence) -> Finding:
     criteria.EXPONENTIAL,
 )
 def converges(evidence: Evidence) -> Finding:
-    runs = evidence["logistic"].where("solver", "neural")
+    runs = evidence["logistic"]
     return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 @study.claim("The SDE's error stops falling on the logistic model", "Figure 3", criteria.PLATEAU)
 def stalls(evidence: Evidence) -> Finding:
-    errors = {name: runs.mean("w2_sq") for name, runs in evidence["logistic"].by("solver").items()}
-    return criteria.plateau(errors["sde"], errors["neural"].iloc[-1])
+    sde, rival = evidence["logistic_sde"], evidence["logistic"].mean("w2_sq").iloc[-1]
+    return criteria.plateau(sde.mean("w2_sq"), rival, baselines.floor(sde[0]))
 
 
 @study.claim(
@@ -71,10 +74,8 @@ def stalls(evidence: Evidence) -> Finding:
     "For both solvers it starts at twice W2²(ρ*, θ*) or more, and its last quarter is within 10%.",
 )
 def settles(evidence: Evidence) -> Finding:
-    runs = evidence["logistic"]
-    ratios = [
-        r.mean("w2_sq_truth") / statistical_error(runs[0]) for r in runs.by("solver").values()
-    ]
+    error = statistical_error(evidence["logistic"][0])
+    ratios = [evidence[name].mean("w2_sq_truth") / error for name in SOLVERS]
     return criteria.every(
         [
             criteria.between([r.iloc[0] for r in ratios], 2, np.inf, "ratio at the start"),
@@ -90,11 +91,10 @@ def settles(evidence: Evidence) -> Finding:
     criteria.LARGER,
 )
 def farther(evidence: Evidence) -> Finding:
-    levels = {
-        name: [criteria.level(run.curve("w2_sq_truth")) for run in runs]
-        for name, runs in evidence["logistic"].by("solver").items()
-    }
-    return criteria.larger(levels["sde"], levels["neural"])
+    def levels(runs: Runs) -> list[float]:
+        return [criteria.level(run.curve("w2_sq_truth")) for run in runs]
+
+    return criteria.larger(levels(evidence["logistic_sde"]), levels(evidence["logistic"]))
 
 
 @study.plot(
@@ -108,8 +108,8 @@ def marginals(evidence: Evidence) -> Figure:
     for j, axes in enumerate(panels):
         bins = np.linspace(draws[:, j].min(), draws[:, j].max(), 25).tolist()
         axes.hist(draws[:, j], bins, density=True, color="#cccccc", label="NUTS")
-        for index, (solver, name) in enumerate(SOLVERS.items()):
-            points = points_of(runs.where("solver", solver)[0].marginals[j])[:, 0].numpy()
+        for index, (experiment, name) in enumerate(SOLVERS.items()):
+            points = points_of(evidence[experiment][0].marginals[j])[:, 0].numpy()
             look = {"color": style.color(index), "ls": style.DASHES[index], "lw": 1.4}
             axes.hist(points, bins, density=True, histtype="step", label=name, **look)
         axes.axvline(runs[0]["problem.truth"][j], color="black", ls=":", lw=1, label="θ*")
@@ -129,8 +129,8 @@ def errors(evidence: Evidence) -> Figure:
     figure, (left, right) = style.panels(2, size=curves.PANEL)
     curves.label(left, curves.W2, "Optimisation error")
     curves.label(right, r"$W_2^2(\rho^k, \delta_{\theta^*})$", "Distance to the true parameter")
-    for index, (solver, name) in enumerate(SOLVERS.items()):
-        runs = evidence["logistic"].where("solver", solver)
+    for index, (experiment, name) in enumerate(SOLVERS.items()):
+        runs = evidence[experiment]
         curves.band(left, runs.curves("w2_sq"), index, name)
         curves.floor(left, baselines.floor(runs[0]), index)
         curves.band(right, runs.curves("w2_sq_truth"), index, name)

@@ -10,7 +10,7 @@ from wpcg.problems.regression import classification_metrics
 from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import SMALL_NETWORK, Study
 from wpcg.report.runs import Run
 
 RISKS = ("pregnancies", "glucose", "bmi", "pedigree")
@@ -28,7 +28,7 @@ study = Study(
     "predictive. ρ* and the fits to further splits are the quantile solver's. NUTS is NumPyro's, "
     "with 4 chains of 1,000 draws after 500 of warm-up.",
     {
-        "pima": "seed=0 solver.particles=50 iterations=30 diagnostics=2",
+        "pima": f"seed=0 iterations=8 diagnostics=1 {SMALL_NETWORK}",
         "pima_splits": "problem.split_seed=0,1",
     },
 )

@@ -7,7 +7,7 @@ from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import species
 from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import SMALL_NETWORK, Study
 from wpcg.report.runs import Runs
 
 STARTS = {"near": 0, "far": 10}
@@ -19,7 +19,7 @@ study = Study(
     "for each species, α = β = 1, the parallel scheme, the starts (unit normals at the origin and "
     "at (10, 10)), the steps and the network. ρ* is the grid solver's solution.",
     {
-        "quartic": "seed=0 solver.particles=100 iterations=20",
+        "quartic": f"seed=0 iterations=16 {SMALL_NETWORK}",
         "quartic_sde": "seed=0 solver.particles=100 iterations=100",
     },
 )
@@ -56,6 +56,7 @@ def stalls(evidence: Evidence) -> Finding:
         criteria.plateau(
             stable_sde(evidence, start).mean("w2_sq"),
             neural(evidence, start).mean("w2_sq").iloc[-1],
+            baselines.floor(stable_sde(evidence, start)[0]),
         ).named(start)
         for start in STARTS
     )

@@ -50,17 +50,18 @@ def exponential_bound(scheme: str, runs: Runs) -> Array:
 
 
 def obeys(scheme: str, evidence: Evidence) -> Finding:
-    """Steps at which C3 ≥ 1 are left to the claim on descent, which is all that they promise."""
+    """The bounds are loose, so the curve must also be exponential in its own right.
+
+    Steps at which C3 ≥ 1 are left to the claim on descent, which is all that they promise.
+    """
     experiment, metric = SCHEMES[scheme]
     findings = []
     for runs in evidence[experiment].by("step.scale").values():
         theory, curve = bounds(runs[0]), runs.mean(metric)
         if (factor := theory.contraction(scheme)) < 1:
             found = criteria.under_bound(curve, exponential_bound(scheme, runs))
-            clear = criteria.above_floor(curve, ROUNDING)
-            seen = (clear.iloc[-1] / clear.iloc[0]) ** (1 / max(1, clear.index[-1]))
-            label = f"τ = {theory.step:.2g}, ×{seen:.2g} an iteration against ×{factor:.5g}"
-            findings.append(found.named(label))
+            label = f"τ = {theory.step:.2g}, bound ×{factor:.5g} an iteration"
+            findings += [found.named(label), criteria.exponential(curve, ROUNDING)]
     return criteria.every(findings)
 
 
@@ -72,6 +73,7 @@ for _scheme, _constant in zip(SCHEMES, ("C1", "C2", "C3"), strict=True):
         if _scheme == "random"
         else "The curve is W2².",
         criteria.UNDER_BOUND,
+        criteria.EXPONENTIAL,
     )(partial(obeys, _scheme))
 
 

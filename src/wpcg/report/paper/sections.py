@@ -35,7 +35,7 @@ def preset_of(sweep: Sweep) -> str | None:
 
 def _bearing(overrides: Sequence[str]) -> set[str]:
     """The overrides that bear on the numbers."""
-    idle = (*HOUSEKEEPING, "hydra", "tags", "threads")
+    idle = (*HOUSEKEEPING, "hydra/launcher", "hydra.launcher", "tags", "threads")
     return {o for o in overrides if not o.lstrip("+~").startswith(idle)}
 
 

@@ -9,7 +9,7 @@ from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.criteria import Finding
 from wpcg.report.marginals import draw_plane
 from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import SMALL_NETWORK, Study
 from wpcg.report.runs import Run, Runs
 
 BASE, STIFF, DIFFUSE = CASES = (1, 1), (5, 1), (1, 10)
@@ -24,8 +24,8 @@ study = Study(
     "species_kde uses the paper's kernel estimate, with Scott's bandwidth. ρ* is the grid solver's "
     "solution.",
     {
-        "species": "seed=0 solver.particles=100 iterations=24 diagnostics=2",
-        "species_kde": "solver.particles=100 iterations=24",
+        "species": f"seed=0 iterations=16 {SMALL_NETWORK}",
+        "species_kde": f"iterations=16 {SMALL_NETWORK}",
     },
 )
 

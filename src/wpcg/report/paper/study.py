@@ -11,6 +11,8 @@ from wpcg.report.paper.evidence import Evidence
 Judge = Callable[[Evidence], Finding]
 Draw = Callable[[Evidence], Figure]
 
+SMALL_NETWORK = "solver.particles=100 solver.width=8 ++solver.training_steps=3"  # of quick presets
+
 
 @dataclass(frozen=True)
 class Claim:

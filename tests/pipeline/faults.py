@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+from tests.pipeline.support import wait_for
 from wpcg.pipeline.cli import main
 
 
@@ -21,6 +22,15 @@ def faulty(fault: str = "none", **keys):
     if fault == "dies":
         os.kill(os.getpid(), signal.SIGKILL)
     return gaussian(**keys)
+
+
+def gated(**keys):
+    """The Gaussian problem. It notes its node and process, and a node's second job waits for the
+    file ``go``."""
+    if (mark := Path(f"ran-on-{os.environ.get('NODE')}")).exists():
+        wait_for(Path("go").exists)
+    mark.write_text(str(os.getpid()))
+    return faulty(**keys)
 
 
 def before_write(name, number, action):

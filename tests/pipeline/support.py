@@ -19,10 +19,10 @@ OFFLINE = [*BARE, "tracking.enabled=false"]
 FAULTY = ["problem._target_=tests.pipeline.faults.faulty"]
 
 
-def start(*words, module="wpcg", env=None, **options):
+def start(*words, module="wpcg", env=None, within=(), **options):
     """The command in a process group of its own, with both outputs in ``stdout``."""
     return subprocess.Popen(
-        [sys.executable, "-m", module, *map(str, words)],
+        [*within, sys.executable, "-m", module, *map(str, words)],
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
         text=True,

@@ -52,6 +52,7 @@ def test_changed_data_is_a_new_run(cli):
     assert len(run_folders()) == 2
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_crash_at_every_write(cli, monkeypatch):
     sweep = [*RUN, "-m", "seed=0,1", "iterations=2", "checkpoint_seconds=0"]
     cli(*sweep, "output_dir=whole")

@@ -36,9 +36,9 @@ def test_a_sweep_reads_back_as_one_frame(cli):
     cli(*SWEEP, "step.tau=0.1,0.2", "iterations=4,2", "figures=null", "+tags.batch=first")
     sweep = only(Path("outputs/sweeps").glob("[!.]*"))
     runs = wpcg.load_runs(sweep)
-    assert list(runs["step.tau"]) == [0.1, 0.1, 0.2, 0.2]
-    assert list(runs.iterations) == [4, 2, 4, 2]
-    assert runs.name[0] == "step.tau=0.1 iterations=4"
+    assert list(runs["step.tau"]) == [0.1, 0.2, 0.1, 0.2]
+    assert list(runs.iterations) == [4, 4, 2, 2]
+    assert runs.name[0] == "iterations=4 step.tau=0.1"
     assert set(runs["tags.batch"]) == {"first"}
     assert list(runs.objective) == [wpcg.load(folder).objective for folder in runs.run_dir]
     assert len(wpcg.load_runs(sweep, history=True)) == 2 * (5 + 3)

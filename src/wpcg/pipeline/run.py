@@ -1,6 +1,8 @@
 """``wpcg run``: Hydra's command line, for one run or a sweep."""
 
 import argparse
+import gc
+import importlib
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -61,12 +63,27 @@ def run(argv: Sequence[str]) -> Ending:
             destination = Destination.parse(plain(config, keys=("output_dir", "tracking")))
         # The link starts now, so that MLflow loads while torch does.
         with Link(destination) as link:
+            _load_library()
             origin |= {"overrides": overrides}
             if many:
                 from wpcg.pipeline.sweep import run_sweep
 
                 return Ending(*run_sweep(hydra, config, destination, origin, link))
             return _single(config, origin, link)
+
+
+def _load_library() -> None:
+    """Import torch and the solvers without the garbage collector scanning them, now or at exit."""
+    if "torch" not in sys.modules:
+        gc.disable()
+        try:
+            with signals.caught():  # torch does not survive an interrupted import
+                importlib.import_module("wpcg.pipeline.job")
+        finally:
+            gc.freeze()
+            gc.enable()
+    if signals.received:
+        raise KeyboardInterrupt
 
 
 @contextmanager
@@ -114,10 +131,10 @@ def _answer(
 
 
 def _single(config: DictConfig, origin: dict[str, Any], link: Link) -> Ending:
+    from wpcg.pipeline.job import Job
+
     with signals.caught():
         with signals.interruptible():
-            from wpcg.pipeline.job import Job
-
             settings = settings_of(config)
         link.destination.create()
         outcome = Job(settings, choices_of(config.hydra), origin, on_folder=link.watch).run()

@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.compose import activate, choices_of, plain, plain_errors, settings_of
+from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.overview import conclude
@@ -46,7 +47,7 @@ def run_sweep(
 
     destination.create()
     with signals.caught(stop), locked(folder, console.say):
-        loader, callbacks = ComposeOnce(hydra.config_loader), Callbacks(master)
+        loader, callbacks = JobLoader(hydra.config_loader), Callbacks(master)
         task = Task(folder, origin, here())
         context = HydraContext(loader, callbacks)  # type: ignore[arg-type]
         name = master.hydra.job.config_name
@@ -102,32 +103,13 @@ def _identify(
     }
 
 
-class ComposeOnce:
-    """Hydra composes a job's config to check it and again to run it; this keeps the first."""
-
-    def __init__(self, loader: Any) -> None:
-        self.loader = loader
-        self.kept: dict[tuple[str, ...], DictConfig] = {}
-
-    def load_sweep_config(self, master: DictConfig, overrides: list[str]) -> DictConfig:
-        if tuple(overrides) not in self.kept:
-            self.kept[tuple(overrides)] = self.loader.load_sweep_config(master, overrides)
-        return self.kept[tuple(overrides)]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return ComposeOnce, (self.loader,)  # a worker needs only its own job's config
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.loader, name)
-
-
 @dataclass
 class Supervisor:
     """Stands between sweeper and launcher: checks every job first, and outlives dead workers."""
 
     hydra: Hydra
     master: DictConfig
-    loader: ComposeOnce
+    loader: JobLoader
     sweeper: Any
     folder: Path
     record: Record

@@ -2,7 +2,9 @@
 
 import multiprocessing
 import os
+import signal
 import socket
+import sys
 import threading
 import time
 from collections.abc import Sequence
@@ -80,7 +82,10 @@ class Task:
             tell=lambda text: console.say(f"{label}: {text}"),
             show_warning=lambda text: None,  # shown once for the whole sweep, at its end
         )
-        outcome = job.run()
+        try:
+            outcome = job.run()
+        except Requeued as leaving:
+            sys.exit(*leaving.args)
         ending = {key: getattr(outcome, key) for key in ("message", "skipped", "bad_input")}
         try:
             folders.write_job(
@@ -94,8 +99,21 @@ class Task:
         return outcome.result.objective if outcome.result else float("nan")
 
 
+class Requeued(BaseException):
+    """Submitit has queued the job again. Its own SystemExit would count as the job's failure."""
+
+
 @cache
 def _become_worker() -> None:
+    if "submitit" in sys.modules and callable(requeue := signal.getsignal(signal.SIGUSR2)):
+
+        def leave(*arguments: Any) -> None:
+            try:
+                requeue(*arguments)
+            except SystemExit as request:
+                raise Requeued(*request.args) from None
+
+        signal.signal(signal.SIGUSR2, leave)
     signals.install()  # for good: an idle worker that died would take the others with it
     if parent := multiprocessing.parent_process():  # joblib's workers would outlive a killed sweep
         threading.Thread(target=_follow, args=(parent.pid,), daemon=True).start()

@@ -31,22 +31,28 @@ _MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
+# Keys whose values are names from a user's table. YAML would read `No` as false and `010` as 8.
+_NAMES = (
+    *("target", "positive", "columns", "drop", "categorical", "offset", "exposure"),
+    *("sheet", "predict_sheet"),
+)
+_USER = "command-line"
 _BACKSLASH = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
 
 
 def create_hydra(config_dir: str | None = None, config_path: str | None = None) -> Hydra:
-    """Hydra with our configs and, after them, the user's ``--config-dir``."""
+    """Hydra with our configs, and before them the options in the user's ``--config-dir``."""
     plugins = Plugins.instance()
     plugins.register(TextSource)
     search = ConfigSearchPathImpl()
     search.append("hydra", f"text://{Path(hydra.conf.__file__).parent}")
+    if config_dir:
+        search.append(_USER, f"text://{_folder(config_dir)}")
     search.append("main", f"text://{_folder(config_path) if config_path else CONF}")
     if config_path:
         search.append("wpcg", f"text://{CONF}")
     for plugin in plugins.discover(SearchPathPlugin):
         plugin().manipulate_search_path(search)  # type: ignore[attr-defined]
-    if config_dir:
-        search.append("command-line", f"text://{_folder(config_dir)}")
     search.append("schema", "structured://")
     return Hydra.create_main_hydra2("wpcg", search)
 
@@ -67,11 +73,14 @@ class TextSource(FileConfigSource):
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
         text, config = _read(path, path.stat().st_mtime_ns, Path(self.path), Path.cwd())
+        header = self._get_header_dict(text)
+        if config_path.startswith("experiment/"):  # the line is easily forgotten, or displaced
+            header["package"] = header["package"] or "_global_"
         return ConfigResult(
             config=copy.deepcopy(config),
             path=f"file://{self.path}",
             provider=self.provider,
-            header=self._get_header_dict(text),
+            header=header,
         )
 
     # Hydra's versions resolve links first, which adds up over a sweep.
@@ -79,7 +88,15 @@ class TextSource(FileConfigSource):
         return Path(self.path, config_path).is_dir()
 
     def is_config(self, config_path: str) -> bool:
-        return Path(self.path, self._normalize_file_name(config_path)).is_file()
+        name = self._normalize_file_name(config_path)
+        if self.provider != _USER:
+            return Path(self.path, name).is_file()
+        if (path := Path(self.path, name)).is_file():
+            return name != "config.yaml"  # --config-path replaces that one
+        for suffix in (".yml", ".yaml.txt", ".YAML"):
+            if "/" in name and (misnamed := path.with_suffix(suffix)).is_file():
+                raise InputError(f"In {path.parent}, rename {misnamed.name} to {path.name}.")
+        return False
 
 
 @lru_cache(maxsize=256)
@@ -96,6 +113,9 @@ def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]
     if not isinstance(tree, dict):
         raise InputError(f"{path} must hold lines of the form `key: value`.")
     if root != CONF:
+        if isinstance(defaults := tree.get("defaults"), list) and path.stem in defaults:
+            raise InputError(f"{path} names itself under defaults: give the file another name.")
+        tree = _as_spelt(tree, yaml.load(text, yaml.BaseLoader))
         tree = _mended(tree, "", path, (path.parent, root))
     return text, OmegaConf.create(tree)
 
@@ -117,6 +137,19 @@ def decode(path: Path) -> str:
             f"{path}, line {line}: the file is in a legacy code page, so its accented letters are "
             "ambiguous. Save it with the encoding UTF-8."
         ) from error
+
+
+def _as_spelt(value: Any, text: Any, is_name: bool = False) -> Any:
+    """The tree with names as they were typed; ``text`` is the same tree read as strings."""
+    if isinstance(value, dict) and isinstance(text, dict):
+        return {
+            k: v if k == "arguments" else _as_spelt(v, text.get(k), k in _NAMES)
+            for k, v in value.items()
+        }
+    if is_name and isinstance(value, list) and isinstance(text, list):
+        return [_as_spelt(v, t, True) for v, t in zip(value, text, strict=True)]
+    changed = isinstance(value, int | float) and isinstance(text, str) and str(value) != text
+    return text if is_name and changed else value
 
 
 def _mended(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any:

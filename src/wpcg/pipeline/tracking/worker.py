@@ -1,5 +1,6 @@
 """The process that talks to MLflow, a JSON line at a time (see ``link``)."""
 
+import gc
 import json
 import os
 import queue
@@ -44,9 +45,12 @@ class Worker:
                 os._exit(1)
 
     def serve(self) -> None:
+        gc.disable()  # scanning what MLflow imports is a good part of the time that it takes
         from wpcg.pipeline.tracking.mirror import Mirror
         from wpcg.pipeline.tracking.store import Store
 
+        gc.freeze()
+        gc.enable()
         start = self.inbox.get()
         self.store = Store(Path(start["root"]), start["uri"])
         mirror = Mirror(self.store, start["thorough"], lambda text: self.reply(warning=text))

@@ -60,9 +60,7 @@ def test_a_curve_that_starts_near_its_floor_decides_nothing():
 def test_plateau():
     assert criteria.plateau(curve(0.7**K + 0.01), 0.001, 1e-3).verdict == YES
     assert criteria.plateau(curve(0.9**K), 1e-9, 1e-3).verdict == NO  # still falling
-    assert (
-        criteria.plateau(curve(0.7**K + 0.01), 0.009, 1e-3).verdict == NO
-    )  # no worse than its rival
+    assert criteria.plateau(curve(0.7**K + 0.01), 0.009, 1e-3).verdict == NO  # as good as its rival
     assert criteria.plateau(curve(np.ones(101)), 0.001, 1e-3).verdict == NO  # never fell
     assert criteria.plateau(spoiled(0.7**K + 0.01, 99), 0.001, 1e-3).verdict == NO
     assert criteria.plateau(curve([1, 0.1, 0.1]), 0.001, 1e-3).verdict == DOUBT

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from importlib import resources
@@ -96,5 +97,15 @@ def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) ->
         for ending, content in picture.files.items()
     }
     files[CLAIMS] = to_json([asdict(claim) for claim in claims])
+    stale = _figures_of(folder / PAGE) - files.keys()
     write_files(folder, files | {PAGE: html.encode(errors="replace")})
+    for name in stale:
+        (folder / name).unlink(missing_ok=True)
     return folder / PAGE
+
+
+def _figures_of(page: Path) -> set[str]:
+    """The files that an earlier page came with. Others in their folder are the user's."""
+    text = page.read_text(encoding="utf-8", errors="replace") if page.is_file() else ""
+    names = re.findall(r'<a download="([\w.-]+)\.pdf"', text)
+    return {f"figures/{name}.{ending}" for name in names for ending in ("png", "pdf")}

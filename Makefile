@@ -17,14 +17,15 @@ help: ## List these targets
 
 install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin
 
+# Commands are not echoed, since ARGS may hold a tracking URI with a password.
 run: $(VENV)/.installed ## Fit the Pima posterior; ARGS="problem=species" passes overrides
-	$(BIN)/wpcg run "output_dir=$(OUTPUT_DIR)" $(ARGS)
+	@$(BIN)/wpcg run "output_dir=$(OUTPUT_DIR)" $(ARGS)
 
 sweep: $(VENV)/.installed ## Sweep scheme × step on Pima
-	$(BIN)/wpcg run -m scheme=parallel,sequential,random step=auto,theory "output_dir=$(OUTPUT_DIR)" $(ARGS)
+	@$(BIN)/wpcg run -m scheme=parallel,sequential,random step=auto,theory "output_dir=$(OUTPUT_DIR)" $(ARGS)
 
 ui: $(VENV)/.installed ## Open the MLflow dashboard
-	$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
+	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
 
 test: $(VENV)/.with-test ## Run the quick tests
 	$(PYTEST) -m "not slow" $(ARGS)

@@ -27,6 +27,8 @@ def prepare(override: str, multirun: bool) -> str:
         )
     if key.lstrip("+") == "tracking.uri" and value != "null":
         return f"{key}={quote(hide(_unquoted(value)))}"
+    if key.lstrip("+") == "tracking":  # as in tracking={uri:'...'}
+        return re.sub(r"[\w+]+://[^'\"]+(?=['\"])", lambda uri: hide(uri[0]), override)
     # A comma in the name of a file or folder makes no sweep.
     if "," in value and _is_path(value):
         return f"{key}={_text(value)}"

@@ -99,7 +99,8 @@ def minimize(
             method, iterations, tolerance, monitor, callbacks, time.perf_counter() - started
         )
         result = loop.run(resume)
-    result.info["estimates"] = sorted({*solver.estimates, *monitor.estimates})
+    sampled = ("objective", "first_variation_variance") if method.epochs else ()
+    result.info["estimates"] = sorted({*solver.estimates, *monitor.estimates, *sampled})
     if monitor.reference is not None:
         result.info["reference"] = "closed form" if reference is None else "given"
     return result

@@ -52,7 +52,7 @@ class Loop:
                 if verdict is not None:
                     status, message = self._conclude(verdict, row)
             if status is None:
-                status, message = "max_iterations", self._ran_out(last.rows[-1])
+                status, message = "max_iterations", self._ran_out(last.rows)
         except DivergenceError as error:
             status, message = "diverged", self._diverged(error, state, last)
         except KeyboardInterrupt:
@@ -80,7 +80,8 @@ class Loop:
         self._warn(notices)
 
         started, verdict = time.perf_counter(), None
-        if self.tolerance > 0 and (optimality := solver.optimality(state)) is not None:
+        tested = self.tolerance > 0 and self.method.is_exact(state)
+        if tested and (optimality := solver.optimality(state)) is not None:
             row["optimality"] = optimality
             if self._within_tolerance(row):
                 verdict = solver.certify(state, self.tolerance)
@@ -109,8 +110,10 @@ class Loop:
             f"tolerance {self.tolerance:g}."
         )
 
-    def _ran_out(self, row: Row) -> str:
-        ran = f"Ran {int(row['iteration'])} iterations"
+    def _ran_out(self, rows: Sequence[Row]) -> str:
+        ran = f"Ran {int(rows[-1]['iteration'])} iterations"
+        span = self.method.epochs.length if self.method.epochs else 1
+        row = next((row for row in rows[-span:] if "optimality" in row), {})
         if self.tolerance == 0:
             return f"{ran}, as asked; with tolerance 0 convergence is not tested."
         if math.isnan(row.get("optimality", math.nan)):

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
+
 from wpcg.core.inexact import Inexact, Tilted
 from wpcg.core.potential import Lipschitz
 from wpcg.core.result import Row
@@ -13,6 +15,7 @@ from wpcg.core.schemes import Random, Scheme
 from wpcg.core.solver import Move, Solver
 from wpcg.core.state import State
 from wpcg.core.steps import Auto, StepRule, Theory
+from wpcg.core.stochastic import Epochs
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,16 @@ class Method:
         if len(problem.blocks) == 1:
             return Lipschitz(0.0)
         return problem.potential.lipschitz(self.start.marginals)
+
+    @cached_property
+    def epochs(self) -> Epochs | None:
+        """None unless the problem asks for minibatches."""
+        problem = self.start.problem
+        return Epochs(problem) if problem.potential.batch_share < 1 else None
+
+    def is_exact(self, state: State) -> bool:
+        """Whether V is taken from all the data, as a test of convergence needs."""
+        return state.problem is self.start.problem
 
     def taus(self, state: State, iteration: int) -> list[float]:
         """Each block's step in this iteration."""
@@ -60,10 +73,29 @@ class Method:
 
     def advance(self, state: State, iteration: int) -> tuple[State, Row, list[str]]:
         """The next state, its ``tau`` and ``residual``, and the solver's warnings."""
-        auto = isinstance(self.step, Auto)
+        auto, generator = isinstance(self.step, Auto), seeded(self.seed, iteration)
         if auto and iteration == 1:
             state = self.solver.warm_start(state)
-        before, generator = state, seeded(self.seed, iteration)
+        if (epochs := self.epochs) is None:
+            return self._sweep(state, iteration, generator)
+        if epochs.begins(iteration):
+            state = epochs.anchored(state, iteration)
+        else:
+            # A best response passes on the whole of a minibatch's noise, so it needs damping.
+            safe = min(epochs.share / 2, 1 / len(state.marginals))
+            damping = safe if auto and self.solver.best_responses else 1.0
+            state = epochs.sampled(state, iteration, generator, damping)
+        state, row, warnings = self._sweep(state, iteration, generator)
+        if epochs.begins(iteration + 1):
+            state = epochs.exact(state)
+        elif epochs.begins(iteration):
+            state = epochs.sampled(state, iteration, generator)  # spares the diagnostics a pass
+        return state, row | {"passes": epochs.passes(iteration)}, warnings
+
+    def _sweep(
+        self, state: State, iteration: int, generator: torch.Generator
+    ) -> tuple[State, Row, list[str]]:
+        auto, before = isinstance(self.step, Auto), state
         taus = self.taus(state, iteration)
         error = self.inexact.at(iteration) if self.inexact else 0.0
         residuals: dict[int, float] = {}
@@ -81,7 +113,7 @@ class Method:
                     residuals[j] = max(update.residual, residuals.get(j, 0.0))
                 if update.warning:
                     warnings.append(update.warning)
-        if auto:
+        if auto and self.is_exact(state):
             state = self.solver.accelerate(before, state.settled(), self.scheme.simultaneous)
         row = {"tau": min(taus)}
         if residuals:

@@ -38,6 +38,21 @@ class Potential(ABC):
         """Roughly how many terms one evaluation sums, for sizing optional work."""
         return 1
 
+    @property
+    def batch_share(self) -> float:
+        """The share of its data in a minibatch; below 1 it asks for stochastic WPCG."""
+        return 1.0
+
+    def minibatch(
+        self, anchor: "Average", generator: torch.Generator, damping: float
+    ) -> "Potential":
+        """An estimate of V that is exact at ``anchor``, with mean forces scaled by ``damping``."""
+        return self
+
+    def unbatched(self) -> Self:
+        """The same V, asking for no minibatches."""
+        return self
+
     @abstractmethod
     def __call__(self, *xs: Tensor) -> Tensor:
         """V at one tensor (..., dim) a block; shape (...)."""
@@ -103,6 +118,13 @@ class Average(ABC):
     @abstractmethod
     def field(self, j: int) -> Field:
         """V_j(x) = ∫ V(x, x_−j) dρ_−j, up to an additive constant."""
+
+    def kept_field(self, j: int) -> Field:
+        """``field``, built only once."""
+        kept: dict[int, Field] = vars(self).setdefault("_kept", {})
+        if j not in kept:
+            kept[j] = self.field(j)
+        return kept[j]
 
     def replace(self, updates: Mapping[int, Marginal]) -> "Average":
         """The average after some blocks have moved."""

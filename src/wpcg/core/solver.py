@@ -56,6 +56,7 @@ class Solver(ABC):
     default_tolerance: ClassVar[float]
     default_iterations: ClassVar[int]
     forward_backward: ClassVar[bool] = False  # whether ``step`` honours ``Move.explicit``
+    best_responses: ClassVar[bool] = False  # whether its automatic τ is in effect infinite
     estimates: ClassVar[tuple[str, ...]] = ()  # metrics that it can only estimate
 
     @abstractmethod

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 
 import torch
 
-from wpcg.core.marginals import Marginal
+from wpcg.core.marginals import Cloud, Marginal
 from wpcg.core.result import Row
 from wpcg.core.solver import Solver
 from wpcg.core.state import State
-from wpcg.diagnostics.wasserstein import is_exact, w2_squared
+from wpcg.diagnostics.wasserstein import w2_estimate, w2_squared
+
+EXACT_PAIRS = 250_000  # beyond it, exact transport would cost far more than the iteration
 
 
 @dataclass
@@ -43,9 +45,16 @@ class Monitor:
     def _distance(self, name: str, these: Sequence[Marginal], those: Sequence[Marginal]) -> Row:
         total = 0.0
         for a, b in zip(these, those, strict=True):
-            if (distance := w2_squared(a, b)) is None:
-                return {}
-            if not is_exact(a, b):
+            distance, exact = _w2(a, b)
+            if not exact:
                 self.estimates.add(name)
             total += distance
         return {name: total}
+
+
+def _w2(a: Marginal, b: Marginal) -> tuple[float, bool]:
+    """W2², and whether it is exact."""
+    clouds = isinstance(a, Cloud) and isinstance(b, Cloud)
+    small = clouds and len(a.nodes()[1]) * len(b.nodes()[1]) <= EXACT_PAIRS
+    exact = w2_squared(a, b) if small else None
+    return w2_estimate(a, b) if exact is None else (exact, True)

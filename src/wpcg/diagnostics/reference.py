@@ -1,5 +1,6 @@
 """The ρ* that ``w2_sq`` is measured against."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,6 +25,8 @@ def reference_solution(problem: Problem) -> Reference | None:
     """The closed form, else a tightly converged deterministic solution, else None."""
     if problem.solution is not None:
         return Reference(problem.solution, problem.minimum, "closed form")
+    problem = copy.copy(problem)
+    problem.potential = problem.potential.unbatched()
     for solver in candidates():
         if solver.name in ("quantile", "grid") and solver.refusal(problem) is None:
             tolerance = solver.default_tolerance / 100

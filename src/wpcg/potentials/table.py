@@ -38,6 +38,13 @@ class Table(Field):
         self._rounding = 2000 * torch.finfo(like.dtype).eps
         self._left, self._width = np.empty(0), np.empty(0)
         self._samples = np.empty((0, DEGREE + 1))
+        self._seen: dict[bytes, Array] = {}
+
+    def again(self) -> "Table":
+        """An empty table that reuses this one's evaluations, but not its history of queries."""
+        other = Table(self._function, self._link, self._centre, self._spread, self._like)
+        other._seen = self._seen
+        return other
 
     def probe(self, x: Tensor) -> Tensor:
         return self._function(x)
@@ -87,7 +94,9 @@ class Table(Field):
         return out
 
     def _sample(self, y: Array) -> Array:
-        return _finite(self._function(self._points(y))).reshape(y.shape)
+        if (key := y.tobytes()) not in self._seen:
+            self._seen[key] = _finite(self._function(self._points(y)))
+        return self._seen[key].reshape(y.shape)
 
     def _points(self, y: Array) -> Tensor:
         return torch.from_numpy(self._link(y.clip(*self._link.reach))).to(self._like).reshape(-1, 1)
@@ -103,7 +112,8 @@ class Table(Field):
         centre, (least, most) = self._centre, self._link.reach
         edges = []
         if not len(self._left):
-            self.open(self._function(self.opening()))
+            start, end = self._first_panel()
+            self.open(torch.from_numpy(self._sample(start + (end - start) * (_NODES + 1) / 2)))
         start, end = self._left[0], self._left[-1] + self._width[-1]
         while start > max(low, least):
             edges.append((max(3 * start - 2 * centre, least), start))

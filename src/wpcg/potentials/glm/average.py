@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,20 +89,29 @@ class GLMAverage(Average):
         return self.potential.design.gram(self._losses[2]) + np.diag(self._prior[2])
 
     def field(self, j: int) -> Field:
-        return self._exact(j, self.potential.design.columns[j] != 0)
+        return self._spliced(j) or _exact(self.potential, self.law, j, self.cumulants[:, j], None)
 
-    def _exact(self, j: int, rows: Tensor) -> Field:
-        """The prior of block j plus the expected loss of some rows, valid at any distance."""
-        model, (mean, variance) = self.potential, self.cumulants[:2, j]
-        column = model.design.columns[j][rows]
-        others = self.law.rows(rows).minus(j, column, self.cumulants[:, j])
-        profile, pull = model.likelihood.profile(others, column), (column @ model.y[rows]).double()
+    def _spliced(self, j: int) -> Field | None:
+        """With many rows, the series near the marginal, and a pass over the rows only beyond."""
+        model, table = self.potential, self.cumulants[:, [j]]
+        mean, spread = table[0, 0], math.sqrt(table[1, 0])
+        if not 0 < model.design.largest[j] * self._widths[j] < 0.04:
+            return None
+        derivatives = Design(model.design.columns[[j]]).column_sums(self._losses[1:])
+        law, column = self.law, model.design.columns[j]
+        exact = cache(lambda: _exact(model, law, j, table[:, 0], None))
 
         def function(x: Tensor) -> Tensor:
-            at = x[:, 0].double()
-            return profile(at.to(column)) - pull * at + model.priors.penalty(at, j)
+            at = x[:, 0].double().cpu().numpy()
+            near = at.clip(mean - 9.001 * spread, mean + 9.001 * spread)
+            values = _series(derivatives, table, near[None] - mean)[0]
+            values = torch.from_numpy(values + model.priors.penalty(near, j)).to(x.device)
+            if (far := at != near).any():
+                ends, which = np.unique(near[far], return_inverse=True)
+                both = exact().probe(torch.from_numpy(np.append(ends, at[far])[:, None]).to(x))
+                values[far] += both[len(ends) :] - both[which]
+            return values
 
-        spread = math.sqrt(variance) or 0.1 / max(model.design.largest[j], 1e-30)
         return Table(function, Link(), mean, spread, column)
 
     def profiles(self, indices: Sequence[int], grid: Array) -> Array:
@@ -125,8 +134,25 @@ class GLMAverage(Average):
                 derivatives[:, k] = Design((column * ~wide)[None]).column_sums(self._losses[1:])[
                     :, 0
                 ]
-                rest[k] = self._exact(which[k], wide)(torch.from_numpy(grid[k, :, None])).numpy()
+                rest[k] = _exact(model, self.law, which[k], table[:, k], wide).at(grid[k])
         return _series(derivatives, table, offsets) + rest
+
+
+def _exact(
+    model: "CanonicalGLM", law: Predictor, j: int, cumulants: Array, rows: Tensor | None
+) -> Table:
+    """The prior of block j plus the expected loss of some rows or all, valid at any distance."""
+    rows = model.design.columns[j] != 0 if rows is None else rows
+    column = model.design.columns[j][rows]
+    others = law.rows(rows).minus(j, column, cumulants)
+    profile, pull = model.likelihood.profile(others, column), (column @ model.y[rows]).double()
+
+    def function(x: Tensor) -> Tensor:
+        at = x[:, 0].double()
+        return profile(at.to(column)) - pull * at + model.priors.penalty(at, j)
+
+    spread = math.sqrt(cumulants[1]) or 0.1 / max(model.design.largest[j], 1e-30)
+    return Table(function, Link(), cumulants[0], spread, column)
 
 
 def _series(derivatives: Array, table: Array, offsets: Array) -> Array:

@@ -14,6 +14,7 @@ from torch.distributions import Distribution, LogNormal, Normal
 
 from wpcg.core.errors import check_choice, check_count, check_positive
 from wpcg.core.marginals import Array, Marginal
+from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz, Potential
 from wpcg.core.problem import Block
 from wpcg.core.translation import solve_shift
@@ -21,6 +22,7 @@ from wpcg.potentials.glm.average import GLMAverage
 from wpcg.potentials.glm.design import PIECE, Design
 from wpcg.potentials.glm.families import FAMILIES, Family
 from wpcg.potentials.glm.linear import LinearAverage
+from wpcg.potentials.glm.minibatch import Minibatch
 from wpcg.potentials.glm.priors import Priors
 
 
@@ -75,10 +77,30 @@ class GLM(Potential):
             return self
         return self._with_rows(lambda rows: rows.to(device, dtype))
 
+    @property
+    def batch_share(self) -> float:
+        return min(1.0, (self.batch_size or self.design.n) / self.design.n)
+
+    def minibatch(self, anchor: Average, generator: torch.Generator, damping: float) -> Potential:
+        rows = torch.randint(self.design.n, (self.batch_size or 1,), generator=generator)
+        return Minibatch(anchor, self._with_rows(lambda data: data[..., rows]), damping)
+
+    def unbatched(self) -> Self:
+        other = copy.copy(self)
+        other.batch_size = None
+        return other
+
+    def prior_terms(self, marginals: Sequence[Marginal]) -> Array:
+        """The coefficients' prior's share of V's average, and then of its gradient."""
+        own = marginals[: self.design.m]
+        terms = self.priors.expected(own, *np.array([cumulants(m)[:2] for m in own]).T)
+        return np.concatenate([[terms[0].sum()], terms[1], np.zeros(len(marginals) - len(own))])
+
     def _with_rows(self, change: Any) -> Self:
         """A copy with ``change`` applied to every tensor whose last axis is the rows."""
         other = copy.copy(self)
-        vars(other).pop("target", None)
+        for cached in ("target", "constant", "norms", "gram", "log_weight"):
+            vars(other).pop(cached, None)
         other.design, other.y = Design(change(self.design.columns)), change(self.y)
         other.offset = None if self.offset is None else change(self.offset)
         return other
@@ -234,6 +256,23 @@ class LinearGLM(GLM):
             return self.noise_sd
         residuals = self.target - self.design.tensor(theta) @ self.design.columns
         return math.sqrt((float(residuals @ residuals) + 2 * self.noise_prior[1]) / self.log_weight)
+
+    def laplace(self) -> tuple[Array, Array]:
+        """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
+        theta, unknown = self.priors.loc, self.noise_sd is None
+        for _ in range(6 if unknown else 2):
+            precision = self._sigma(theta) ** -2
+            residuals = self.target - self.design.tensor(theta) @ self.design.columns
+            pull = (self.design.columns @ residuals).double().cpu().numpy()
+            _, slope, bend = self.priors.derivatives(theta)
+            hessian = precision * self.gram + np.diag(np.abs(bend))
+            theta = theta + solve_shift(hessian, slope - precision * pull).step
+        sds = hessian.diagonal() ** -0.5
+        if not unknown:
+            return theta, sds
+        return np.append(theta, -math.log(precision) / 2), np.append(
+            sds, (2 * self.design.n) ** -0.5
+        )
 
     def start(self) -> list[Distribution]:
         sigma = self._sigma(self.priors.loc)

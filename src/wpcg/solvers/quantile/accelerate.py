@@ -17,6 +17,7 @@ from wpcg.solvers.quantile.outlook import Outlook
 from wpcg.solvers.quantile.steps import sweep
 
 DEPTH = 7  # iterations that Anderson's method remembers
+GRACE = 2
 MAX_GAIN = 30.0
 
 
@@ -49,7 +50,7 @@ def _gaussians(
 def forget(state: State) -> State:
     """With an empty history of iterations, whose presence also marks a run as automatic."""
     empty = np.empty((2, 0, 2 * len(state.marginals)))
-    return state.remembering({"history": empty, "best": np.array(math.inf)})
+    return state.remembering({"history": empty, "best": np.array(math.inf), "grace": np.array(0)})
 
 
 def accelerate(state: State, accuracy: float, monotone: bool) -> State | None:
@@ -65,11 +66,14 @@ def accelerate(state: State, accuracy: float, monotone: bool) -> State | None:
         rise = _value(trial) - _value(state)
         # F is too flat near its minimum to tell progress from discretisation error.
         near = not monotone and rise < 0.1 + 1e-6 * abs(_value(state)) < math.inf
-        if (rise <= 0 or near) and _error(trial, accuracy) < (
-            math.inf if rise <= 0 else 0.9 * best
-        ):
+        if not (rise <= 0 or near) or (error := _error(trial, accuracy)) == math.inf:
+            continue
+        # Anderson's error does not fall at every step, so it gets a few steps' grace.
+        grace = 0 if rise <= 0 or error < 0.9 * best else int(state.memory["grace"]) + 1
+        if not grace or (grace <= GRACE and error < 3 * best):
             kept = history[:, -1:] if attempt else history
-            return trial.remembering({**state.memory, "history": kept, "best": np.array(best)})
+            memory = {"history": kept, "best": np.array(best), "grace": np.array(grace)}
+            return trial.remembering({**state.memory, **memory})
     return None
 
 

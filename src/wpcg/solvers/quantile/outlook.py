@@ -147,9 +147,9 @@ class Outlook:
         # Two discretisations of one density differ by this much.
         shapes -= 0.06 * np.sqrt(errors) + 1e-6 * ~self._atoms
         moves = np.abs(self.newton / self.units).reshape(2, -1)
-        if self._free and "_by_gradient" not in vars(self) and moves[0].max() > shapes.max():
-            # In a narrow valley the responses' own error is magnified; the gradient's is not.
-            if not self._by_gradient.flat:
-                moves[0] = np.fmin(moves[0], np.abs(self._by_gradient.step / self.scale).max())
+        valley = self._free and "_by_gradient" not in vars(self) and moves[0].max() > shapes.max()
+        # In a narrow valley the responses' own error is magnified; the gradient's is not.
+        if valley and not self._by_gradient.flat:
+            moves[0] = np.fmin(moves[0], np.abs(self._by_gradient.step / self.scale).max())
         worst = np.max([shapes.max(), (moves - errors).max(), 0.0])
         return math.inf if np.isnan(worst) else float(worst)

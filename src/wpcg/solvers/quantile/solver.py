@@ -32,6 +32,7 @@ class Quantile(Solver):
     default_tolerance = 1e-4
     default_iterations = 500
     forward_backward = True
+    best_responses = True
 
     accuracy: float = 3e-5
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from wpcg.core import limits
 from wpcg.core.energies import Entropy
-from wpcg.core.errors import DivergenceError, check_count
+from wpcg.core.errors import check_count
 from wpcg.core.fields import Field, SumField, interaction_field, pair_field
 from wpcg.core.marginals import Cloud
 from wpcg.core.potential import Average
@@ -20,7 +20,7 @@ from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.particles.bounds import Link
 from wpcg.solvers.particles.density import kde, mean_log_density
-from wpcg.solvers.particles.size import too_many
+from wpcg.solvers.particles.size import check_reach, too_many
 from wpcg.solvers.particles.start import start_points
 
 ALL_PAIRS = 2000  # the most particles that by default all feel one another
@@ -28,7 +28,6 @@ BATCH = 32  # partners of each particle beyond that
 GROUP = 4096  # particles that share one random batch
 SLICE, SLICES = 256, 16  # with random batches, F is a mean over this many slices of the clouds
 CAUTION = 0.05  # automatic τ times the largest curvature; half of it is the bias of a variance
-RUNAWAY = 1e30  # growth of the particles' reach that counts as overflow
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,7 @@ class Langevin(Solver):
             block, x = state.problem.blocks[j], clouds[j]
             noise = torch.randn(x.shape, generator=move.generator, dtype=x.dtype).to(x.device)
             x = x - tau * drifts[j] + math.sqrt(2 * tau * _weight(block)) * noise
-            if not x.abs().max() < RUNAWAY:
-                raise DivergenceError(f"particles of block {block.name!r} became NaN or overflowed")
+            check_reach(x, block.name)
             updates.append(Update(Cloud(Link(*block.interval).reflect(x))))
         return updates
 

@@ -1,7 +1,18 @@
-"""Particle counts that are refused before any memory is taken."""
+"""Limits on the number of particles, and on how far they may go."""
+
+from torch import Tensor
 
 from wpcg.core import limits
+from wpcg.core.errors import DivergenceError
 from wpcg.core.problem import Problem
+
+RUNAWAY = 1e30
+
+
+def check_reach(points: Tensor, name: str) -> None:
+    """End a run whose particles are on their way to infinity."""
+    if not points.abs().max() < RUNAWAY:
+        raise DivergenceError(f"particles of block {name!r} became NaN or ran off to infinity")
 
 
 def too_many(problem: Problem, particles: int) -> str | None:

@@ -19,6 +19,10 @@ NEAR = 0.03  # within it, the fields' Hessians are kept
 CRAWL = 1e-3  # within it, steps that have stopped shrinking are not worth taking
 PRECISE = 1e-4
 
+# A gain for each coordinate, in units of the temperature, that is below the sampling error of F.
+# Steps that gain no more only slide the particles round their own density, to suit the sample.
+FUTILE = 1e-5
+
 SWIRL = 0.1
 HALVINGS = 40
 MODEL_STEPS = 25
@@ -36,7 +40,7 @@ def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) ->
     """Minimise until ‖η‖ ≤ ``tolerance``, or else until precise; also whether that was reached."""
     if not fit.local.value < math.inf:
         raise DivergenceError("the objective or its gradient is NaN or infinite at a particle")
-    first = previous = math.inf
+    first = previous = gain = math.inf
     for done in range(iterations):
         basis, local = fit.map.basis, fit.local
         if tolerance is not None and done and local.residual(basis) <= tolerance:
@@ -49,6 +53,8 @@ def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) ->
             target = min(PRECISE, first / 100) if size < previous / 2 else CRAWL
         if size <= max(target, 1e-10, 10 * torch.finfo(forces.dtype).eps):
             return fit, True
+        if tolerance is None and size > previous / 2 and _futile(local, gain):
+            return fit, True
         if size > FAR:
             # Far from the answer, bending the map would only jam it against a fold.
             affine = fit.map.affine_basis
@@ -59,8 +65,12 @@ def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) ->
             change = _minimise_model(local, basis, change)
         if (better := _search(fit, forces, basis, change)) is None:
             return fit, tolerance is None and size < NEAR
-        fit, previous = better, size
+        fit, previous, gain = better, size, local.value - better.local.value
     return fit, tolerance is not None and fit.local.residual(fit.map.basis) <= tolerance
+
+
+def _futile(local: Local, gain: float) -> bool:
+    return local.temperature > 0 and gain < FUTILE * len(local.root) * local.temperature
 
 
 def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor:
@@ -85,8 +95,11 @@ def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor
             change = change / 2
         else:
             break
+        gain = local.value - trial.value
         local, total, change = trial, total + change, None
         reach = start.size(total)
+        if _futile(local, gain):
+            break
         if size < min(NEAR, reach / 5) or size < CRAWL or (reach > FAR and not convex):
             break
     return total

@@ -12,7 +12,7 @@ from wpcg.core.errors import InputError, check_choice, check_count, check_positi
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update, Verdict
 from wpcg.core.state import State
-from wpcg.solvers.particles.size import too_many
+from wpcg.solvers.particles.size import check_reach, too_many
 from wpcg.solvers.transport import acceleration, inner, verdict
 from wpcg.solvers.transport.forces import Forces
 from wpcg.solvers.transport.inner import Fit
@@ -123,6 +123,7 @@ class TransportSolver(Solver):
         fit, solved = inner.solve(fit, forces, self.inner_iterations, tolerance)
         if (adapted := self._adapt(system, j, fit, forces, move)) is not fit:
             fit, solved = adapted, True
+        check_reach(fit.map.points, old.block.name)
         warning = None
         if old.block.internal is not None and fit.map.folds_between_particles():
             warning = verdict.folding(old.block)
@@ -163,7 +164,9 @@ class TransportSolver(Solver):
         old, new = self._system(before), self._system(after)
         if simultaneous and len(after.marginals) > 1:
             new = acceleration.damped(old, new)
-        return acceleration.translated(new).state
+        new = acceleration.translated(new)
+        whole = all(a is not b for a, b in zip(before.marginals, after.marginals, strict=True))
+        return verdict.with_gain(old, new, whole)
 
 
 def _in_order(pushed: Tensor, points: Tensor) -> Tensor:

@@ -122,12 +122,16 @@ class System:
         assert isinstance(cloud, Cloud) and cloud.log_density is not None
         return cloud.log_density.double()
 
+    def start_spread(self, j: int) -> float:
+        """The root of the total variance of the block's start; 1 if that was a point."""
+        return float(self.state.memory[f"map{j}_unit"])
+
     def objective(self, j: int) -> Objective:
         """F as a function of block j's map."""
         now = self.map(j)
         internal, log_density = now.block.internal, now.base.log_density
         if internal is None:
-            floor = COLLAPSE * float(self.state.memory[f"map{j}_unit"])
+            floor = COLLAPSE * self.start_spread(j)
             return Objective(None, now.link, log_density, now.points, floor=floor)
         if self.smoothed:
             log_density = self.log_density(j) + now.placement.log_stretch(now.link)
@@ -168,10 +172,14 @@ class System:
 
         return self.state.cached("energy", compute)
 
+    def felt(self, j: int) -> Tensor:
+        """V_j and the first variation of W_j at the particles."""
+        x, field = self.state.marginals[j].nodes()[0], self.state.average.field(j)
+        return self.state.cached(("felt", j), lambda: field(x).double() + self._own(j))
+
     def first_variation(self, j: int) -> Tensor:
         """δF/δρ_j at the particles, up to a constant."""
-        value = self.state.average.field(j)(self.state.marginals[j].nodes()[0]).double()
-        value = value + self._own(j)
+        value = self.felt(j)
         if (internal := self.state.problem.blocks[j].internal) is None:
             return value
         log_density = self.log_density(j)  # h' = e + e', which cannot underflow

@@ -1,0 +1,103 @@
+"""Looking beyond a block's particles for a well that they have missed."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from wpcg.core.energies import Entropy
+from wpcg.core.fields import Field, SumField
+from wpcg.core.sampling import even_normal
+from wpcg.solvers.particles.density import whiten
+from wpcg.solvers.transport.system import System
+
+SCOUTS = 64
+REACH = (3.0, 100.0)  # the nearest and farthest of them at the start, in sds of the cloud
+STEPS = 25
+APART = 1.0  # sds beyond the last particle in its direction, at which a point is outside
+CANDIDATES = 8
+MISSED = 0.01  # the mass of another well, relative to the cloud's, that counts
+
+
+def missed_well(system: System, j: int) -> Tensor | None:
+    """A point outside the cloud at which the minimiser would have mass, if descent finds one.
+
+    At the minimiser, a block's density is a falling function of the field that it feels.
+    """
+    local, now = system.local(j), system.map(j)
+    if system.state.problem.potential.convex and now.block.interaction is None:
+        return None
+    x, forces = now.points.to(system.dtype), system.forces(j)
+    field = SumField([term for term in (forces.field, forces.own(x)) if term is not None])
+    latent, felt = now.placement.latent, system.felt(j)
+    centre, dim = latent.mean(0), latent.shape[1]
+    root = local.root
+    if now.block.internal is None:  # the cloud may be a point, which gives no unit
+        root = torch.eye(dim).to(root) * system.start_spread(j) / math.sqrt(dim) / REACH[0]
+    scouts = _Scouts(field, system, j, centre, root)
+    try:
+        white, values = scouts.descend()
+        radius = white.norm(dim=1)
+        outside = radius - (white @ whiten(latent, centre, root).T).amax(1) / radius > APART
+        if not (outside := outside & values.isfinite()).any():
+            return None
+        lowest = values[outside].argsort()[:CANDIDATES]
+        white, values = white[outside][lowest], values[outside][lowest]
+        if isinstance(internal := now.block.internal, Entropy):
+            # The logs of a Laplace estimate of the well's mass, and of the cloud's.
+            depths = scouts.log_volume(white, internal.weight) - values / internal.weight
+            margin = depths + system.first_variation(j).mean() / internal.weight - 1
+            margin = margin - math.log(MISSED)
+        else:
+            level = felt.median() if internal else felt.min() - felt.std()
+            margin = level - values - 1e-6 * (1 + level.abs())
+    except (ValueError, RuntimeError, OverflowError):  # a user's V may refuse far points
+        return None
+    best = int(margin.nan_to_num(-math.inf).argmax())
+    return now.link(centre + root @ white[best]) if margin[best] > 0 else None
+
+
+class _Scouts:
+    """The field in the cloud's own units, with a bounded block's link folded in."""
+
+    def __init__(self, field: Field, system: System, j: int, centre: Tensor, root: Tensor) -> None:
+        self.field, self.dtype, self.centre, self.root = field, system.dtype, centre, root
+        self.link, internal = system.map(j).link, system.map(j).block.internal
+        self.heat = internal.weight if isinstance(internal, Entropy) else 0.0
+
+    def at(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """Values, infinite where they are undefined, and gradients."""
+        latent = self.centre + white @ self.root.T
+        value, gradient = self.field.derivatives(self.link(latent).to(self.dtype), 1)
+        log_slope, bend, _ = self.link.log_slope(latent)
+        value = value.double() - self.heat * log_slope.sum(1)
+        gradient = (gradient * log_slope.exp() - self.heat * bend) @ self.root
+        return torch.where(value.isfinite() & gradient.isfinite().all(1), value, math.inf), gradient
+
+    def descend(self) -> tuple[Tensor, Tensor]:
+        """Steepest descent, with a stride for each scout that grows while it succeeds."""
+        white = even_normal(SCOUTS, len(self.centre)).to(self.centre)
+        reach = torch.logspace(*map(math.log10, REACH), SCOUTS).to(white)[:, None]
+        white = white / white.norm(dim=1, keepdim=True) * reach * math.sqrt(len(self.centre))
+        stride, (values, gradient) = reach / 4, self.at(white)
+        for _ in range(STEPS):
+            heading = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
+            trial = white - stride * heading
+            new_values, new_gradient = self.at(trial)
+            better = (new_values < values)[:, None]
+            white, values = torch.where(better, trial, white), values.minimum(new_values)
+            gradient = torch.where(better, new_gradient, gradient)
+            stride = stride * torch.where(better, 1.3, 0.3)
+        return white, values
+
+    def log_volume(self, white: Tensor, heat: float) -> Tensor:
+        """Of a Gaussian with the field's curvature at each point, at most a few sds wide."""
+        dim, gap = white.shape[1], 1e-3
+        steps = gap * torch.eye(dim).to(white)
+        rises = [self.at(white + step)[1] - self.at(white - step)[1] for step in steps]
+        hessian = torch.stack(rises, 1).nan_to_num(0.0, 0.0, 0.0) / (2 * gap * heat)
+        curvature = torch.linalg.eigvalsh((hessian + hessian.mT) / 2)
+        volume: Tensor = (2 * math.pi / curvature.clamp(min=REACH[0] ** -2)).log().sum(1) / 2
+        # On a slope, as in a heavy tail, there is no well to speak of.
+        well = curvature[:, 0] > -1e-6
+        return torch.where(well, volume + self.root.diag().abs().log().sum(), -math.inf)

@@ -83,6 +83,31 @@ def test_branches_work_one_point_at_a_time_with_a_warning():
     assert problem.potential(torch.tensor([[-1.0], [3.0]], dtype=torch.float64)).tolist() == [2, 9]
 
 
+@pytest.mark.filterwarnings("error")
+def test_filling_a_tensor_is_vectorised():
+    def density(a):
+        path = torch.zeros(3)
+        for i in (1, 2):
+            path[i] = path[i - 1] + a
+        path[path > 5] = 5.0
+        return -(path**2).sum()
+
+    points = torch.tensor([[1.0], [3.0]], dtype=torch.float64, requires_grad=True)
+    values = wpcg.model(density).potential(points)
+    assert values.tolist() == [5, 34]
+    assert torch.autograd.grad(values.sum(), points)[0].tolist() == [[10], [6]]
+
+
+@pytest.mark.parametrize("factorise", [torch.linalg.cholesky, torch.linalg.inv])
+def test_a_failed_factorisation_spoils_only_its_own_point(factorise):
+    def density(log_noise):
+        return factorise(1 + log_noise.exp() * torch.eye(2))[1, 1] - log_noise**2
+
+    values = wpcg.model(density).potential(torch.tensor([[0.0], [-90], [0]], dtype=torch.float64))
+    expected = -factorise(1 + torch.eye(2))[1, 1].item()
+    np.testing.assert_allclose(values, [expected, np.nan, expected], rtol=1e-6)
+
+
 def test_an_init_does_not_hide_missing_bounds():
     with pytest.warns(wpcg.WpcgWarning, match="'rate' lack bounds"):
         wpcg.model(lambda rate: Exponential(1.0).log_prob(rate), {"rate": {"init": 1}})

@@ -35,7 +35,7 @@ def counts(rows, intercept):
 
 @pytest.mark.parametrize(
     ("rows", "intercept", "reach", "df"),
-    [(200, 0.5, 1, None), (15, -1.5, 12, None), (50, 8, 0.04, None), (30, -0.5, 5, 3)],
+    [(200, 0.5, 1, None), (15, -1.5, 12, None), (50, 8, 0.04, None), (30, -0.5, 12, 3)],
     ids=["usual", "few events", "large counts", "Student-t"],
 )
 def test_poisson(rows, intercept, reach, df):
@@ -62,7 +62,9 @@ def test_poisson_as_a_log_density():
 def test_eight_schools():
     def log_density(mu, tau, eta, y, sigma):
         prior = Normal(0, 5).log_prob(mu) + HalfCauchy(5).log_prob(tau)
-        return prior + (Normal(0, 1).log_prob(eta) + Normal(mu + tau * eta, sigma).log_prob(y)).sum()
+        return (
+            prior + (Normal(0, 1).log_prob(eta) + Normal(mu + tau * eta, sigma).log_prob(y)).sum()
+        )
 
     parameters = {"tau": {"bounds": (0, None)}, "eta": {"shape": 8}}
     problem = wpcg.model(log_density, parameters, data={"y": EFFECTS, "sigma": ERRORS})

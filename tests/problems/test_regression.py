@@ -104,6 +104,16 @@ def test_a_prior_that_fights_the_data_warns():
         wpcg.glm(X, 300_000 + 1000 * MEASURED, "linear", prior_sd=2.0)
 
 
+def test_parameters_that_the_data_leave_open_warn():
+    with pytest.warns(wpcg.WpcgWarning, match="3 rows for 3 coefficients.*priors alone"):
+        wpcg.glm(X[:3], MEASURED[:3], "linear")
+    groups = pd.DataFrame({"g": list("ab") * 20})
+    with pytest.warns(wpcg.WpcgWarning, match="0 in every row where 'g' is 'b'"):
+        wpcg.glm(groups, COUNTS * (groups.g == "a"), "poisson")
+    with pytest.warns(wpcg.WpcgWarning, match="the same in every row where 'g' is 'a'"):
+        wpcg.glm(groups, BINARY | (groups.g == "a"))
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

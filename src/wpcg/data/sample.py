@@ -14,6 +14,8 @@ from wpcg.data.design import Design, Term
 
 Where = Callable[[int], str]  # a row's position, to its name in a message
 
+SPARE_ROWS = 8  # beyond the coefficients; with fewer, a Student-t's sd is over 15% above its scale
+
 
 def by_index(i: int) -> str:
     return f"row {i} (counting from 0)"
@@ -116,6 +118,29 @@ def check_target(sample: Sample, family: str) -> None:
         raise InputError(f"The target {name!r} is {y[0]:g} in every row: there is nothing to fit.")
     if family == "linear" and np.abs(y).max() > 1e100:
         raise InputError(f"The target {name!r} has values above 1e100; rescale it.")
+
+
+def check_information(sample: Sample, family: str, coefficients: int, unknown_noise: bool) -> None:
+    """Warn where the data leave a parameter to its prior, which mean field also fits poorly."""
+    y = sample.y
+    if unknown_noise and (spare := len(y) - coefficients) < SPARE_ROWS:
+        effect = "comes from the priors alone" if spare <= 0 else "is poorly determined"
+        sample.warnings.append(
+            f"With {len(y):,} rows for {coefficients:,} coefficients the noise {effect}, and even "
+            "corrected_sd is too small. Use fewer predictors, or give noise_sd."
+        )
+    if family == "linear" or isinstance(sample.values, np.ndarray):
+        return
+    for term, codes in zip(sample.terms, sample.values, strict=True):
+        if term.levels is None:
+            continue
+        share = np.bincount(codes, y) / np.bincount(codes)
+        if (pure := (share == 0) | ((share == 1) & (family == "logistic"))).any():
+            sample.warnings.append(
+                f"The target is {'0' if family == 'poisson' else 'the same'} in every row where "
+                f"{term.name!r} is {term.levels[int(pure.argmax())]!r}, so only the prior limits "
+                "that level's effect and its estimate is rough. Consider merging it with another."
+            )
 
 
 def check_columns(sample: Sample, design: Design, X: Array) -> None:

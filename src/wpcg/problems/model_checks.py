@@ -176,13 +176,16 @@ def _agrees(density: Density, point: Tensor, direction: Tensor, gradient: Tensor
 
 
 def _check_vectorised(density: Density, points: Tensor) -> list[str]:
-    try:
-        density(points)
-    except Exception as error:
-        density.vectorised = False
-        return [
-            "The log density is evaluated one point at a time, which is hundreds of times slower, "
-            f"because torch.vmap refused it ({explain(error)}). Use torch.where for an if on a "
-            "parameter, and torch.stack in place of filling a tensor."
-        ]
-    return []
+    for density.fills in (False, True):
+        try:
+            density(points)
+        except Exception as error:
+            reason = explain(error)
+        else:
+            return []
+    density.vectorised = False
+    return [
+        "The log density is evaluated one point at a time, which is hundreds of times slower, "
+        f"because torch.vmap refused it ({reason}). Use torch.where for an if on a parameter, and "
+        "torch.stack in place of filling a tensor."
+    ]

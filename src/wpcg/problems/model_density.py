@@ -16,6 +16,11 @@ from wpcg.problems.model_parameters import Parameter, unpack
 LogDensity = Callable[[dict[str, Tensor]], Tensor]
 
 CELLS = 2**19  # in the largest tensor made for one chunk of points, so that it stays in the cache
+_FACTORIES = {
+    *(torch.zeros, torch.ones, torch.empty, torch.full, torch.eye),
+    *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
+    *(Tensor.new_zeros, Tensor.new_ones, Tensor.new_empty, Tensor.new_full, Tensor.clone),
+}
 
 
 class Density:
@@ -23,12 +28,13 @@ class Density:
 
     Attributes:
         vectorised: Whether ``torch.vmap`` takes the function; if not, points go one at a time.
+        fills: Whether it writes into new tensors, which must then be made for each point.
         largest: The most numbers in a tensor that the function makes for one point.
     """
 
     def __init__(self, function: LogDensity, parameters: Sequence[Parameter]) -> None:
         self.function, self.parameters = function, parameters
-        self.vectorised, self.largest = True, 1
+        self.vectorised, self.fills, self.largest = True, False, 1
 
     def at(self, point: Tensor, validate: bool = False) -> Any:
         """Whatever the function returns at one point (D,)."""
@@ -46,24 +52,40 @@ class Density:
                 chunks = points.split(max(CELLS // self.largest, 8))
                 values = torch.cat([self._batch(chunk) for chunk in chunks])
             else:
-                values = torch.stack([self.at(point).reshape(()) for point in points])
+                values = torch.cat([self._batch(point) for point in points.split(1)])
             return -values.to(joint).reshape(joint.shape[:-1])
 
     def _batch(self, points: Tensor) -> Tensor:
-        values = unpack(self.parameters, points)
-        with working_in(points):
-            return torch.vmap(self.function)(values)
+        """A point at which a factorisation fails, as it may in the far tails, gets NaN."""
+        try:
+            if not self.vectorised:
+                return torch.stack([self.at(point).reshape(()) for point in points])
+            values, zeros = unpack(self.parameters, points), points.new_zeros(len(points))
+            with working_in(points) as mode:
+
+                def one(values: dict[str, Tensor], zero: Tensor) -> Tensor:
+                    mode.zero = zero if self.fills else None
+                    return self.function(values).reshape(())
+
+                return torch.vmap(one)(values, zeros)
+        except torch.linalg.LinAlgError:
+            if len(points) == 1:
+                return points[:, 0] * torch.nan
+            return torch.cat([self._batch(half) for half in points.chunk(2)])
 
 
 class _Matching(TorchFunctionMode):
     """Brings a user's data to the dtype and device of the parameters that they meet.
 
     Left alone, float32 data make a product fail, and silently round a scalar's terms to float32.
+    It also rewrites a few common operations that ``torch.vmap`` would refuse.
     """
 
-    def __init__(self, like: Tensor) -> None:
+    def __init__(self, like: Tensor, validate: bool) -> None:
         super().__init__()
         self.dtype, self.device, self.largest = like.dtype, like.device, 1
+        self.validate = validate
+        self.zero: Tensor | None = None  # one for each point of a batch
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         tensors = [arg for arg in args if isinstance(arg, Tensor)]
@@ -71,7 +93,13 @@ class _Matching(TorchFunctionMode):
             name = getattr(func, "__name__", "")
             writes = name == "__setitem__" or name.startswith("__i") or name[-2:].count("_") == 1
             args = (*args[:writes], *map(self._matched, args[writes:]))
+        if func is Tensor.__setitem__ and _is_masked_fill(*args):
+            func = Tensor.masked_fill_
+        elif func is torch.linalg.cholesky and not self.validate:
+            func = _cholesky_or_nan
         out = func(*args, **(kwargs or {}))
+        if self.zero is not None and func in _FACTORIES and out.is_floating_point():
+            out = out + self.zero
         if isinstance(out, Tensor) and out.requires_grad:
             self.largest = max(self.largest, out.numel())
         return out
@@ -82,6 +110,16 @@ class _Matching(TorchFunctionMode):
         return arg.to(self.device, self.dtype if arg.is_floating_point() else arg.dtype)
 
 
+def _is_masked_fill(target: Tensor, index: Any, value: Any) -> bool:
+    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool
+    return is_mask and index.shape == target.shape and isinstance(value, int | float)
+
+
+def _cholesky_or_nan(*args: Any, **kwargs: Any) -> Tensor:
+    factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
+    return torch.where(failed[..., None, None] == 0, factor, torch.nan)
+
+
 @contextmanager
 def working_in(like: Tensor, validate: bool = False) -> Iterator[_Matching]:
     """Run a user's code in the dtype of ``like``. Validation would raise in the far tails."""
@@ -89,7 +127,7 @@ def working_in(like: Tensor, validate: bool = False) -> Iterator[_Matching]:
     torch.set_default_dtype(like.dtype)
     Distribution.set_default_validate_args(validate)
     try:
-        with _Matching(like) as mode:
+        with _Matching(like, validate) as mode:
             yield mode
     finally:
         torch.set_default_dtype(dtype)

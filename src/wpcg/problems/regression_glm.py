@@ -97,6 +97,7 @@ def glm(
     values = sample.values if sample.terms else np.empty((len(sample.y), 0))
     design, matrix = fit_design(sample.terms, values, bool(intercept), standardize)
     samples.check_columns(sample, design, matrix)
+    samples.check_information(sample, family, matrix.shape[1], unknown_noise)
     priors, prior_note = choose_priors(design, sample.y, family, shift, prior_sd, prior_df)
     if conflict := prior_conflict(design, matrix, sample.y, family, shift, priors):
         sample.warnings.append(conflict)

@@ -7,7 +7,7 @@ covariance Σ, and give x·β the mean x·E[β] and the variance xᵀΣx.
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from wpcg.data.sample import as_matrix, is_labelled, total_offset
 from wpcg.data.select import select_new
 from wpcg.data.table import as_table
 from wpcg.problems.regression import Regression
+from wpcg.problems.regression_skew import skewed, skewness
 
 
 def new_rows(problem: Regression, X: Any, given: Mapping[str, Any]) -> tuple[Any, Array, Array]:
@@ -54,10 +55,12 @@ def predict(
     mean, covariance = _moments(problem, result)
     center = matrix @ mean + offset
     variance = np.einsum("ij,ij->i", matrix @ covariance, matrix).clip(min=0)
-    if problem.family == "logistic":
-        columns = _logistic(center, np.sqrt(variance), tails)
-    elif problem.family == "poisson":
-        columns = _poisson(center, variance, tails)
+    if problem.family != "linear":
+        skew = skewness(problem, result, covariance, matrix)
+        inverse_link = np.exp if problem.family == "poisson" else special.expit
+        columns = _mean_outcome(inverse_link, center, np.sqrt(variance), skew, tails)
+        if problem.family == "poisson":
+            columns += [*_counts(np.array(columns[1:]), variance, tails)]
     else:
         scores = stats.t.ppf(tails, _degrees(problem, covariance))
         spread = np.sqrt(variance + _noise_variance(problem, result))
@@ -71,19 +74,16 @@ def coefficients(problem: Regression, result: Result, level: float) -> pd.DataFr
     tails, design = tail_levels(level), problem.design
     mean, covariance = _moments(problem, result)
     df = _degrees(problem, covariance)
-    mean_field = [result.marginals[name] for name in design.names]
-    # Each marginal's own quantiles keep its skew; only their spread is corrected.
-    scores = np.array(
-        [((m.quantile(tails[:, 0]) - m.mean) / m.sd).cpu().numpy() for m in mean_field]
-    ).T
-    normal = special.ndtri(tails)
-    mean, sd = mean / design.scale, np.sqrt(covariance.diagonal()) / design.scale
-    if design.center.any():
-        weights = -design.center / design.scale
-        weights[0] = 1.0
-        mean[0] -= design.center @ mean
-        sd[0], scores[:, :1] = math.sqrt(max(float(weights @ covariance @ weights), 0.0)), normal
-    lower, upper = mean + sd * scores * stats.t.ppf(tails, df) / normal
+    directions = np.diag(1 / design.scale)  # row j gives coefficient j on the original scale
+    directions[0] -= design.center / design.scale
+    mean = directions @ mean
+    sd = np.sqrt(np.vecdot(directions @ covariance, directions).clip(min=0))
+    scores = skewed(special.ndtri(tails), skewness(problem, result, covariance, directions))
+    if not problem.priors.normal:  # the prior's shape shows only in the marginals themselves
+        for j in range(int(design.center.any()), len(mean)):
+            marginal = result.marginals[design.names[j]]
+            scores[:, j] = ((marginal.quantile(tails[:, 0]) - marginal.mean) / marginal.sd).tolist()
+    lower, upper = mean + sd * scores * stats.t.ppf(tails, df) / special.ndtri(tails)
     return pd.DataFrame(
         {"mean": mean, "corrected_sd": sd, "lower": lower, "upper": upper},
         index=pd.Index(design.names, name="parameter"),
@@ -128,29 +128,25 @@ def _degrees(problem: Regression, covariance: Array) -> float:
     return max(float(len(problem.y) - fitted + 2 * problem.noise_prior[0]), 1.0)
 
 
-def _logistic(center: Array, sd: Array, tails: Array) -> list[Array]:
+def _mean_outcome(
+    inverse_link: Callable[[Array], Array], center: Array, sd: Array, skew: Array, tails: Array
+) -> list[Array]:
+    """Its expectation and the ends of its interval, from three moments of η."""
     scores = np.linspace(-7, 7, 141)
-    weights, known = special.softmax(-(scores**2) / 2), np.nan_to_num(sd)
-    mean = np.zeros(len(center))
-    for score, weight in zip(scores, weights, strict=True):
-        mean += weight * special.expit(center + known * score)
-    return [mean, *special.expit(center + sd * special.ndtri(tails))]
-
-
-def _poisson(center: Array, variance: Array, tails: Array) -> list[Array]:
-    """The rate is taken as the gamma whose log has this mean and variance; counts follow."""
-    known = np.nan_to_num(variance).clip(min=1e-10)
-    shape = 0.5 + 1 / known
-    for _ in range(30):  # Newton's method on 1 / trigamma, which is convex and nearly linear
-        trigamma = special.polygamma(1, shape)
-        step = trigamma * (1 - trigamma / known) / special.polygamma(2, shape)
-        shape += step
-        if (np.abs(step) < 1e-9 * shape).all():
-            break
+    mean, known = np.zeros(len(center)), np.nan_to_num(sd)
     with np.errstate(over="ignore"):
-        scale = np.exp(center - special.digamma(shape))
-    rates = stats.gamma.ppf(tails, shape, scale=scale)
+        for score, weight in zip(scores, special.softmax(-(scores**2) / 2), strict=True):
+            mean += weight * inverse_link(center + known * skewed(score, skew))
+        return [mean, *inverse_link(center + sd * skewed(special.ndtri(tails), skew))]
+
+
+def _counts(rates: Array, variance: Array, tails: Array) -> Array:
+    """Negative binomial quantiles, from gamma rates whose own quantiles are ``rates``."""
+    known = np.nan_to_num(variance).clip(1e-10, 100)
+    shape = np.broadcast_to(0.5 + 1 / known, rates.shape)  # about that variance of the log
+    scale = rates / special.gammaincinv(shape, tails)
     # Counts add nothing to the spread of a huge rate, and their quantiles are slow to find.
-    counts, small = np.round(rates), rates[1] < 1e9
-    counts[:, small] = stats.nbinom.ppf(tails, shape[small], 1 / (1 + scale[small]))
-    return [shape * scale, *np.where(np.isnan(variance), np.nan, [*rates, *counts])]
+    counts, small = np.round(rates), rates < 1e9
+    levels = np.broadcast_to(tails, rates.shape)[small]
+    counts[small] = stats.nbinom.ppf(levels, shape[small], 1 / (1 + scale[small]))
+    return counts

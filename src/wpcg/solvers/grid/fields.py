@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import torch
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field, SumField
@@ -37,6 +38,7 @@ class Fields:
     def __init__(self, state: State) -> None:
         self.blocks = state.problem.blocks
         self.like = grids(state)[0].like
+        self.rounding = torch.finfo(self.like.dtype).eps
         laws = {h: law_of(h) for h in {b.internal for b in self.blocks} if h is not None}
         self.laws: list[Law] = [laws[b.internal] for b in self.blocks if b.internal is not None]
         self._kept: dict[Hashable, tuple[Any, int]] = {}

@@ -12,8 +12,9 @@ from wpcg.core.state import State
 from wpcg.potentials.pairwise import Pairwise
 from wpcg.solvers.grid.fields import WALL, fields_of, grids, mean, objective
 from wpcg.solvers.grid.frame import moved, within
-from wpcg.solvers.grid.newton import newton_step
+from wpcg.solvers.grid.newton import DAMPING, newton_step
 from wpcg.solvers.grid.response import settle
+from wpcg.solvers.grid.symmetry import symmetries
 
 
 def joint(state: State) -> "Joint":
@@ -50,8 +51,47 @@ class Joint:
         parts = np.split(vector, self._ends)
         return [p.reshape(m.mass.shape) for p, m in zip(parts, self.marginals, strict=True)]
 
+    @cached_property
+    def symmetries(self) -> list[list[Array]]:
+        return symmetries(self.state)
+
+    def indifferent(self, direction: Array) -> bool:
+        """Whether shifting all blocks this way is a symmetry of F."""
+        if not self.symmetries:
+            return False
+        motions = np.stack([velocities[0].ravel() for velocities in self.symmetries], 1)
+        wanted = np.resize(direction, len(motions))
+        return bool(np.allclose(motions @ np.linalg.lstsq(motions, wanted)[0], wanted, atol=1e-3))
+
+    @cached_property
+    def _neutral(self) -> list[tuple[Array, Array]]:
+        """Orthonormal rises of the field that move the state along a symmetry, and their losses."""
+        found: list[tuple[Array, Array]] = []
+        for velocities in self.symmetries:
+            terms = []
+            for j, (m, velocity) in enumerate(zip(self.marginals, velocities, strict=True)):
+                total = self.fields.total(self.state, j)
+                slopes = [np.gradient(total, h, axis=a) for a, h in enumerate(m.lattice.spacing)]
+                terms.append(np.stack(slopes, -1).reshape(velocity.shape) * velocity)
+            rise, gross = _flat([t.sum(1) for t in terms]), _flat([t[:, 0] for t in terms])
+            for known, lost in found:
+                rise = rise - np.vdot(lost, rise) * known
+            size = np.vdot(rise, lost := self._loss(rise))
+            if size > 1e-4 * np.vdot(gross, self._loss(gross)) > 0:  # else the state is unmoved
+                found.append((rise / np.sqrt(size), lost / np.sqrt(size)))
+        return found
+
+    def across(self, rise: Array) -> Array:
+        """A rise of the field without its part along the symmetries of F."""
+        for known, lost in self._neutral:
+            rise = rise - np.vdot(lost, rise) * known
+        return rise
+
     def loss(self, rise: Array) -> Array:
-        """The mass that each cell loses under a small rise of the field."""
+        """The mass that each cell loses under a small rise of the field, symmetries apart."""
+        return self._loss(self.across(rise))
+
+    def _loss(self, rise: Array) -> Array:
         parts = zip(self.split(rise), self._slopes, strict=True)
         return _flat([slope * (part - np.vdot(share, part)) for part, (slope, share) in parts])
 
@@ -112,7 +152,7 @@ class Joint:
     @cached_property
     def step(self) -> Array:
         """Newton's step for the fields."""
-        return newton_step(self._residual, self.loss, self.interact, 1e-3)
+        return self.across(newton_step(self._residual, self.loss, self.interact, 1e-3))
 
     @cached_property
     def target(self) -> State:
@@ -129,7 +169,10 @@ class Joint:
         """The state after as much of Newton's step as lowers F."""
         value, shifts = objective(self.state), self.shifts(self.step)
         reach = max(np.abs(s / m.scale).max() for s, m in zip(shifts, self.marginals, strict=True))
-        if reach > 0.5:  # far along a valley, where the windows must come too
+        lost = self.loss(self.step)
+        # Where F is flatter than the damping, Newton's step falls far short.
+        flat = np.vdot(lost, self._residual) < 2 * DAMPING * np.vdot(lost, self.step)
+        if reach > 0.5 or (flat and reach > self.remaining / 2):  # the windows must come too
             best, length = self.state, 1.0
             while objective(trial := self.translated(shifts, length)) < objective(best):
                 best, length = trial, 2 * length

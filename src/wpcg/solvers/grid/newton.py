@@ -36,13 +36,9 @@ def newton_step(residual: Array, loss: Linear, interact: Linear, accuracy: float
         pushed = loss(left)
         size, previous = np.vdot(left, pushed), size
         direction, lost = left + size / previous * direction, pushed + size / previous * lost
-    return np.asarray(step + left * accuracy_of_empty(loss, residual, left))
-
-
-def accuracy_of_empty(loss: Linear, residual: Array, left: Array) -> Array:
-    """The inner product is blind to empty cells, where the equation gives z directly."""
+    # The inner product is blind to empty cells, where the equation gives z directly.
     weight = np.abs(loss(residual))
-    return np.asarray(weight <= 1e-9 * weight.max())
+    return np.asarray(step + left * (weight <= 1e-9 * weight.max()))
 
 
 def softest_mode(start: Array, loss: Linear, interact: Linear) -> tuple[float, Array]:

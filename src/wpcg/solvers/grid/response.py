@@ -28,5 +28,3 @@ def settle(law: Law, volume: float, field: Array) -> Response:
     share = slope / max(slope.sum(), 1e-300)
     cost = float(law.energy(mass / volume).sum() * volume)
     return Response(mass, cost, lambda rise: slope * (rise - np.vdot(share, rise)))
-
-

@@ -13,11 +13,12 @@ from wpcg.core.state import State
 from wpcg.solvers.grid.fields import fields_of, grids, objective
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.start import start
-from wpcg.solvers.grid.step import UNLIMITED, Step, variation_variance
+from wpcg.solvers.grid.step import UNLIMITED, EscapeError, Step, sweep, variation_variance
 from wpcg.solvers.grid.verdict import REFINEMENT, Examiner
 from wpcg.solvers.grid.window import Window
 
 CELLS = {1: 512, 2: 48}  # by dimension
+GRACE = 2  # iterations for which a block that nothing holds waits for the others
 
 # Overflow and NaN are looked for in the results, and end a run as diverged.
 quiet = np.errstate(all="ignore")
@@ -81,7 +82,12 @@ class Grid(Solver):
     def step(self, state: State, move: Move) -> list[Update]:
         fields, windows, updates = fields_of(state), self._windows(state), []
         for j, tau in zip(move.blocks, move.taus, strict=True):
-            marginal = Step(fields, move.potential, j, windows[j])(grids(state)[j], tau)
+            marginal = grids(state)[j]
+            try:
+                marginal = Step(fields, move.potential, j, windows[j])(marginal, tau)
+            except EscapeError:  # the others may hold it once they have settled
+                if not (move.automatic and len(windows) > 1 and move.iteration <= GRACE):
+                    raise
             warning = None
             if windows[j].unresolved(marginal):
                 warning = (
@@ -113,13 +119,9 @@ class Grid(Solver):
     @quiet
     def accelerate(self, before: State, after: State, simultaneous: bool) -> State:
         """Newton's step for all blocks, after moving them in turn if together they overshot."""
-        if simultaneous and not objective(after) <= objective(before) + 1e-9 * abs(
-            objective(before)
-        ):
-            after = before
-            for j, window in enumerate(self._windows(before)):
-                step = Step(fields_of(after), after.average, j, window)
-                after = after.moved({j: step(grids(after)[j], UNLIMITED)}).settled()
+        value = objective(before)
+        if simultaneous and not objective(after) <= value + 1e-9 * abs(value):
+            after = sweep(before, self._windows(before))
         return joint(after).improved()
 
     @quiet

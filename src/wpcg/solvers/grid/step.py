@@ -1,26 +1,41 @@
 """One proximal step of one block, on a lattice that follows the density."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, faces
 from wpcg.core.potential import Average
-from wpcg.solvers.grid.fields import WALL, Fields, mean
+from wpcg.core.state import State
+from wpcg.solvers.grid.fields import WALL, Fields, fields_of, grids, mean
 from wpcg.solvers.grid.frame import Frame, best_frame
 from wpcg.solvers.grid.newton import equilibrate
 from wpcg.solvers.grid.response import Response, settle
+from wpcg.solvers.grid.survey import leaks
 from wpcg.solvers.grid.transport import Transport
 from wpcg.solvers.grid.window import Window, remap
 
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser
 NEARLY_STILL = 0.01  # the first variation's sd, in heats, below which the lattice stays in place
+
+
+class EscapeError(DivergenceError):
+    """No window holds a block while the others stay as they are."""
+
+
+def sweep(state: State, windows: Sequence[Window]) -> State:
+    """The state after each block in turn has gone to its minimiser, if it has one."""
+    for j, window in enumerate(windows):
+        with suppress(EscapeError):
+            step = Step(fields_of(state), state.average, j, window)
+            state = state.moved({j: step(grids(state)[j], UNLIMITED)}).settled()
+    return state
 
 
 def variation_variance(fields: Fields, j: int, marginal: GridMarginal, outer: Array) -> float:
@@ -61,13 +76,20 @@ class Step:
     ) -> GridMarginal:
         """Solve again on a better lattice until the answer suits the one that it is on."""
         name, lattice = self.fields.blocks[self.j].name, marginal.lattice
-        first, rounding = lattice.upper - lattice.lower, torch.finfo(marginal.like.dtype).eps
+        first, rounding = lattice.upper - lattice.lower, self.fields.rounding
+        vast = 30 * marginal.scale
         for count in range(120):
-            marginal = solve(marginal, lattice)
+            scale, marginal = marginal.scale, solve(marginal, lattice)
             if not np.isfinite(marginal.mass).all():
                 raise DivergenceError(f"the field on block {name!r} is NaN or overflowed")
             crowded = np.any(self.window.crowded(marginal))
-            better = self.window.better(marginal, also)
+            window = self.window
+            if crowded and (marginal.scale > 2 * scale).any():  # escaping: more cells are wasted
+                enough = max(lattice.size, int(2 * window.cells) ** lattice.dim)
+                window = replace(window, most=min(window.most, enough))
+                if (marginal.scale > vast).all() and also is None and self._leaks(marginal):
+                    break
+            better = window.better(marginal, also)
             if better is None or (count > 60 and not crowded):
                 return marginal
             lattice = better
@@ -80,9 +102,12 @@ class Step:
                 raise DivergenceError(
                     f"block {name!r} collapses, or is too narrow for the precision of its position"
                 )
-        raise DivergenceError(
+        raise EscapeError(
             f"no window holds block {name!r}: nothing confines its mass, or its variance is infinite"
         )
+
+    def _leaks(self, marginal: GridMarginal) -> bool:
+        return leaks(self.fields, self.average, self.j, marginal)
 
     def minimiser(self, near: GridMarginal, lattice: Lattice) -> GridMarginal:
         """The block's minimiser on one lattice; where it has several, the one reached from near."""

@@ -1,6 +1,7 @@
 """Looking beyond a block's window for other places where its mass belongs."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 
 import numpy as np
@@ -10,54 +11,101 @@ from wpcg.core.fields import Field, SumField, interaction_field
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import mesh
+from wpcg.core.potential import Average
+from wpcg.core.problem import Block
 from wpcg.core.state import State
 from wpcg.potentials.convolution import evaluate
 from wpcg.potentials.kernels import Attraction, SelfInteraction
-from wpcg.solvers.grid.fields import fields_of, grids
+from wpcg.solvers.grid.fields import Fields, fields_of, grids
+
+Probe = Callable[[Array], Array]
 
 ZOOMS = np.array([2.0, 4, 8, 16, 64, 256, 1024])  # windows searched, as multiples of the block's
 SIDE = {1: 256, 2: 20}  # points across each
 SEARCHES = 6  # hollows followed downhill
 
 
-def outposts(state: State, j: int, negligible: float) -> Array:
-    """Points (n, dim) outside block j's window at which the field is low enough to hold mass."""
-    fields, marginal = fields_of(state), grids(state)[j]
-    lattice, block, law = marginal.lattice, fields.blocks[j], fields.laws[j]
-    terms = [_sketch(state.average.field(j))]
+def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
+    """The field at any points (n, dim), with +∞ wherever the block cannot be."""
+
+    def probe(points: Array) -> Array:
+        values = np.full(len(points), np.inf)
+        inside = ((points > block.interval[0]) & (points < block.interval[1])).all(1)
+        with suppress(ValueError, RuntimeError):  # it may check its arguments, far from home
+            values[inside] = evaluate(field.probe, points[inside], like)
+        return np.where(np.isfinite(values), values, np.inf)
+
+    return probe
+
+
+def _felt(fields: Fields, average: Average, j: int, marginal: GridMarginal) -> tuple[Probe, float]:
+    """A sketch of all that block j feels but h'(ρ), and the first variation at its peak."""
+    block, lattice, peak = fields.blocks[j], marginal.lattice, marginal.mass.argmax()
+    terms = [sketch(average.field(j))]
     if isinstance(block.interaction, SelfInteraction):
         terms.append(block.interaction.first_variation(*_lumps(marginal)))
     elif block.interaction is not None:
         terms.append(interaction_field(block.interaction, *_lumps(marginal)))
+    field = probing(SumField(terms), block, marginal.like)
+    internal = fields.laws[j].potential(marginal.mass.flat[peak] / lattice.volume)
+    return field, float(field(lattice.points[peak][None])[0] + internal)
 
-    def field(points: Array) -> Array:
-        values = np.full(len(points), np.inf)
-        inside = ((points > block.interval[0]) & (points < block.interval[1])).all(1)
-        try:
-            values[inside] = evaluate(SumField(terms).probe, points[inside], marginal.like)
-        except (ValueError, RuntimeError):  # a function that checks its arguments, far from home
-            return values
-        return np.where(np.isfinite(values), values, np.inf)
 
+def leaks(fields: Fields, average: Average, j: int, marginal: GridMarginal) -> bool:
+    """Whether F falls when a little of block j's mass is spread out far enough."""
+    field, level = _felt(fields, average, j, marginal)
+    dim, radii = marginal.dim, marginal.scale.max() * np.logspace(6, 12, 8)
+    angles = np.pi * np.arange(2) if dim == 1 else 2 * np.pi * (np.arange(16) + 0.382) / 16
+    rays = np.stack([np.cos(angles), np.sin(angles)], 1)[:, :dim]
+    values = field((marginal.moments[0] + radii[:, None, None] * rays).reshape(-1, dim))
+    costs = values.reshape(len(radii), -1).min(1) + fields.laws[j].potential(radii**-dim)
+    far, farther = costs.reshape(2, -1).min(1)
+    return bool(farther < level < np.inf or farther < far - 0.01 * fields.heat(j, marginal))
+
+
+def outposts(state: State, j: int, negligible: float) -> Array:
+    """Points (n, dim) outside block j's window at which the field is low enough to hold mass."""
+    fields, marginal = fields_of(state), grids(state)[j]
+    field, level = _felt(fields, state.average, j, marginal)
+    lattice = marginal.lattice
     centre, half = (lattice.upper + lattice.lower) / 2, (lattice.upper - lattice.lower) / 2
-    unit, side = _pattern(lattice.dim), SIDE[lattice.dim]
+    offsets, values, steps = _explore(lambda x: field(centre + x), half, half)
+    points = centre + offsets
+    mass = fields.laws[j].density(level - np.minimum(values, 1e100))[0] * steps.prod(1)
+    weight = mass * (1 + np.square((points - marginal.moments[0]) / marginal.scale).sum(1))
+    return np.asarray(points[(weight > negligible) & (np.abs(offsets) > half).any(1)])
+
+
+def other_hollow(field: Probe, half: Array, near: Array) -> Array | None:
+    """The lowest local minimum found that is not within ``near`` of the origin."""
+    points, values, _ = _explore(field, half, near, hollows_only=True)
+    away = (np.abs(points) > near).any(1)
+    return points[away][values[away].argmin()] if away.any() else None
+
+
+def _explore(
+    field: Probe, half: Array, near: Array, hollows_only: bool = False
+) -> tuple[Array, Array, Array]:
+    """Points in ever wider windows around the origin, the field there, and their spacing.
+
+    The lowest hollows beyond ``near`` are followed downhill.
+    """
+    dim = len(half)
+    unit, side = _pattern(dim), SIDE[dim]
     sizes = ZOOMS[:, None] * np.maximum(half, half.max() * (ZOOMS[:, None] > 8))
-    points = (centre + sizes[:, None] * unit).reshape(-1, lattice.dim)
-    peak = marginal.mass.argmax()
-    values = field(np.concatenate([points, lattice.points[peak][None]]))
-    level = values[-1] + law.potential(marginal.mass.flat[peak] / lattice.volume)
-    values, steps = values[:-1], (2 * sizes / side).repeat(len(unit), 0)
-
-    def outside(points: Array) -> Array:
-        return np.asarray((np.abs(points - centre) > half).any(1))
-
-    hollows = np.flatnonzero(_hollow(values.reshape(-1, *[side] * lattice.dim)) & outside(points))
+    points, steps = (
+        (sizes[:, None] * unit).reshape(-1, dim),
+        (2 * sizes / side).repeat(len(unit), 0),
+    )
+    values = field(points)
+    # A hollow next to the origin is only the coarse pattern's view of the one that is known.
+    away = (np.abs(points) > np.maximum(near, steps * hollows_only)).any(1)
+    hollows = np.flatnonzero(_hollow(values.reshape(-1, *[side] * dim)) & away)
     hollows = hollows[np.argsort(values[hollows])[:SEARCHES]]
     if len(hollows):
         points[hollows], values[hollows] = _descend(field, points[hollows], steps[hollows])
-    mass = law.density(level - np.minimum(values, 1e100))[0] * steps.prod(1)
-    weight = mass * (1 + np.square((points - marginal.moments[0]) / marginal.scale).sum(1))
-    return np.asarray(points[(weight > negligible) & outside(points)])
+    kept = hollows if hollows_only else slice(None)
+    return points[kept], values[kept], steps[kept]
 
 
 @cache
@@ -70,10 +118,10 @@ def _lumps(marginal: GridMarginal) -> tuple[torch.Tensor, torch.Tensor]:
     return marginal.tensor(points), marginal.tensor(weights)
 
 
-def _sketch(field: Field) -> Field:
+def sketch(field: Field) -> Field:
     """The field with each density that makes it lumped into a few points."""
     if isinstance(field, SumField):
-        return SumField([_sketch(term) for term in field.terms])
+        return SumField([sketch(term) for term in field.terms])
     if isinstance(field, Attraction) and isinstance(field.source, GridMarginal):
         points, weights = _lumps(field.source)
         return field.kernel.sum(points, -weights)
@@ -89,7 +137,7 @@ def _hollow(values: Array) -> Array:
     return np.asarray(lowest.ravel())
 
 
-def _descend(field: Callable[[Array], Array], points: Array, steps: Array) -> tuple[Array, Array]:
+def _descend(field: Probe, points: Array, steps: Array) -> tuple[Array, Array]:
     """A pattern search from each point, whose step halves whenever it finds nothing better."""
     stencil, rows = (
         mesh([np.array([0.0, -1, -0.4, 0.4, 1])] * points.shape[1]),

@@ -61,7 +61,8 @@ class Transport:
         if not np.abs(excess).sum() <= 1e-2 * np.abs(mass - self._start).sum() + 1e-4:
             raise DivergenceError("the proximal step on the grid could not be solved")
         self._potential, mass = potential, mass / mass.sum()
-        moving = np.vdot(potential, self._laplacian(potential)) / 2
+        # The dual's value, whose error is the square of the solve's: a line search compares it.
+        moving = np.vdot(potential, self._start - mass - self._laplacian(potential) / 2)
         cost = float(law.energy(mass / volume).sum() * volume + moving)
         return Response(mass, cost, lambda rise: self._laplacian(solve(slope * rise)))
 

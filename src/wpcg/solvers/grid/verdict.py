@@ -6,19 +6,24 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.lattice import Lattice, faces
+from wpcg.core.marginals.lattice import Lattice, along_axes, faces, interpolation
 from wpcg.core.solver import Verdict
 from wpcg.core.state import State
-from wpcg.solvers.grid.fields import UNDEFINED, fields_of, grids, objective
+from wpcg.potentials.convolution import evaluate
+from wpcg.potentials.pairwise import Pairwise
+from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, objective
 from wpcg.solvers.grid.joint import distance, joint
 from wpcg.solvers.grid.newton import softest_mode
+from wpcg.solvers.grid.response import settle
+from wpcg.solvers.grid.rivals import lower_state
 from wpcg.solvers.grid.step import Step
-from wpcg.solvers.grid.survey import outposts
+from wpcg.solvers.grid.survey import leaks, outposts
 from wpcg.solvers.grid.window import Window
 
 REFINEMENT = "grid/refinement"  # in a state's memory: how much finer than at first each block is
 RESTARTS = "grid/restarts"
 FINER = 1.37  # far from a simple ratio, so that two lattices do not share their errors
+DENSE = {1: 2**16, 2: 2**18}  # points at which V_j is tried for detail between the cells
 SOFT = 0.05  # a curvature, relative to that of H, at which the cells' graininess may pin a block
 
 
@@ -37,6 +42,9 @@ class Examiner:
             self._stability,
             self._integration,
             self._resolution,
+            self._fine_detail,
+            self._rivals,
+            self._confinement,
         ]
         return next((found for check in checks if (found := check()) is not None), Verdict())
 
@@ -99,7 +107,7 @@ class Examiner:
         curvature, mode = softest_mode(np.concatenate(start), system.loss, system.interact)
         if curvature > SOFT:
             return None
-        mode = mode / np.abs(system.loss(mode)).sum()
+        mode = system.across(mode) / np.abs(system.loss(mode)).sum()
         if curvature < 0:
             trials = [system.after(size * mode) for size in (1, -1, 0.3, -0.3, 0.1, -0.1)]
             best = min(trials, key=objective)
@@ -108,6 +116,7 @@ class Examiner:
         together = [np.eye(2)[axis] for axis in range(max(m.dim for m in system.marginals))]
         unit = min(m.scale.min() for m in system.marginals)
         rigid = [[unit * axis[: m.dim] for m in system.marginals] for axis in together]
+        rigid = [shifts for shifts in rigid if not system.indifferent(shifts[0] / unit)]
         for shifts in (*rigid, system.shifts(mode)):
             if (slid := self._slide(shifts)) is not None:
                 return self._restart(slid, "F is too flat for the grid to place the blocks")
@@ -117,7 +126,7 @@ class Examiner:
         """The lowest state along a shift of the lattices, if it is appreciably far."""
         system, value = joint(self.state), objective(self.state)
         ahead, behind = (objective(system.translated(shifts, size)) for size in (0.02, -0.02))
-        noise = 1e3 * np.finfo(system.fields.like.cpu().numpy().dtype).eps * abs(value)
+        noise = 1e3 * system.fields.rounding * abs(value)
         if not abs(ahead - behind) > noise:
             return None
         length = 0.01 * (behind - ahead) / max(ahead + behind - 2 * value, noise)
@@ -146,7 +155,7 @@ class Examiner:
         heat = sum(fields.heat(j, m) for j, m in enumerate(marginals))
         errors = np.array(list(map(distance, marginals, grids(better))))
         gap = abs(objective(valued) - objective(self.state))
-        gap -= 10 * np.finfo(fields.like.cpu().numpy().dtype).eps * abs(objective(self.state))
+        gap -= 10 * fields.rounding * abs(objective(self.state))
         return errors if errors.max() > self.accuracy else np.maximum(errors, gap / heat)
 
     def _resolution(self) -> Verdict | None:
@@ -167,10 +176,74 @@ class Examiner:
             if updates[j].lattice.size > self.windows[j].most:
                 return Verdict(
                     doubt=f"{grids(state)[j].lattice.size:,} cells resolve block "
-                    f"{fields.blocks[j].name!r} to only about {2 * errors[j]:.1g} of its spread; "
-                    "raise the solver's max_cells or accuracy"
+                    f"{fields.blocks[j].name!r} to no better than {2 * errors[j]:.1g} of its spread; "
+                    "raise the solver's max_cells or accuracy, unless it is collapsing to a point"
                 )
         factors = np.where(rough, (2 * errors / self.accuracy) ** 0.4, 1.0).clip(max=3)
         refinement = state.memory[REFINEMENT] * np.where(rough, factors.clip(FINER), 1.0)
         kept = state.moved({j: updates[j] for j in np.flatnonzero(rough).tolist()})
         return Verdict(resume=kept.remembering({REFINEMENT: refinement}))
+
+    def _fine_detail(self) -> Verdict | None:
+        """V_j must have no pit or spike that both lattices of ``_resolution`` step over."""
+        state, fields, potential = self.state, fields_of(self.state), self.state.problem.potential
+        if state.problem.convexity:  # a convex V_j has none
+            return None
+        for j, marginal in enumerate(grids(state)):
+            if isinstance(potential, Pairwise):
+                external = potential.externals[j]
+            else:
+                external = state.average.field(j) if len(state.marginals) == 1 else None
+            old = marginal.lattice
+            ratio = (DENSE[old.dim] / old.size) ** (1 / old.dim)
+            if external is None or ratio < 2:
+                continue
+            dense = Lattice.over(old.lower, old.upper, ratio * np.array(old.shape))
+            rest = fields.total(state, j) - evaluate(external, old.points, fields.like).reshape(
+                old.shape
+            )
+            if not np.abs(rest).max() < WALL / 2:
+                continue
+            places = zip(dense.axes, old.axes, old.spacing, strict=True)
+            rest = along_axes(
+                [interpolation((x - y[0]) / h, len(y), 4) for x, y, h in places], rest
+            )
+            values = evaluate(external, dense.points, fields.like).reshape(dense.shape)
+            field = np.nan_to_num(values + rest, nan=WALL).clip(-WALL, WALL)
+            mass = settle(fields.laws[j], dense.volume, field).mass
+            found = replace(marginal, lattice=dense, mass=mass)
+            if distance(marginal, found) > 5 * self.accuracy:
+                refinement = state.memory[REFINEMENT].copy()
+                refinement[j] *= ratio
+                better = state.moved({j: found}).remembering({REFINEMENT: refinement})
+                name = fields.blocks[j].name
+                return self._restart(better, f"the potential of {name!r} is finer than its grid")
+        return None
+
+    def _rivals(self) -> Verdict | None:
+        """Unless F is known to be convex, a lower equilibrium may lie behind a barrier."""
+        state, fields = self.state, fields_of(self.state)
+        if state.problem.convexity:
+            return None
+        heat = sum(fields.heat(j, m) for j, m in enumerate(grids(state)))
+        margin = 5 * self.accuracy * heat + 100 * fields.rounding * abs(objective(state))
+        if (lower := lower_state(state, self.windows, margin)) is None:
+            return None
+        return replace(
+            self._restart(lower, "F has many local minima, and this one is not the lowest"),
+            warnings=(
+                "F has several local minima. The run left the one that its start led to for a "
+                "lower one, which may not be the lowest; tolerance=0 stays with the first.",
+            ),
+        )
+
+    def _confinement(self) -> Verdict | None:
+        """Mass in a deep well looks settled even if it all escapes in the end."""
+        fields = fields_of(self.state)
+        for j, marginal in enumerate(grids(self.state)):
+            if leaks(fields, self.state.average, j, marginal):
+                return Verdict(
+                    doubt=f"nothing confines {fields.blocks[j].name!r} far away, so this state is "
+                    "only metastable"
+                )
+        return None

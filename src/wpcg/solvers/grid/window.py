@@ -9,7 +9,7 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
 
 MARGIN = 0.1  # of the occupied width, left empty on each side of a new window
-CLEARANCE = 0.02  # of the window: mass any nearer to an open side makes it grow
+CLEARANCE = 0.02  # of the occupied width: mass any nearer to an open side makes it grow
 FEWEST = 8
 
 
@@ -37,7 +37,7 @@ class Window:
     def crowded(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """For each axis, whether mass comes near its lower and its upper side, unless a bound."""
         lattice, (low, high) = marginal.lattice, self.occupied(marginal)
-        room = np.maximum(CLEARANCE * (lattice.upper - lattice.lower), lattice.spacing / 2)
+        room = np.maximum(CLEARANCE * (high - low), lattice.spacing / 2)
         return (
             (low - lattice.lower < room) & (lattice.lower - self.bounds[0] > lattice.spacing / 4),
             (lattice.upper - high < room) & (self.bounds[1] - lattice.upper > lattice.spacing / 4),
@@ -50,7 +50,10 @@ class Window:
         width = high - low
         # A density within a few cells may be narrower still, or lie in the next cell.
         margin = np.maximum(MARGIN * width, 1.5 * lattice.spacing)
-        reach = np.maximum(width, (lattice.upper - lattice.lower) / 2)
+        # Mass pressed into one side may belong very far away, so the window grows as it travels.
+        extent = lattice.upper - lattice.lower
+        reach = np.where(width < extent / 2, 2 * extent, width)
+        margin = np.maximum(margin, (below | above) * reach / 20)  # the new cells are coarser
         low, high = low - np.where(below, reach, margin), high + np.where(above, reach, margin)
         spacing = np.minimum(width / self.cells, _smoothness(marginal) / self.detail)
         spacing = np.maximum(spacing, np.where(width < 4 * lattice.spacing, (high - low) / 64, 0))

@@ -1,0 +1,102 @@
+"""Looking for another equilibrium with a lower F. The search is wide, but proves nothing."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+
+from wpcg.core.errors import DivergenceError
+from wpcg.core.fields import Field
+from wpcg.core.marginals import Array
+from wpcg.core.state import State
+from wpcg.potentials.pairwise import Pairwise
+from wpcg.solvers.grid.fields import grids, objective
+from wpcg.solvers.grid.frame import moved
+from wpcg.solvers.grid.joint import joint
+from wpcg.solvers.grid.step import sweep
+from wpcg.solvers.grid.survey import other_hollow, probing, sketch
+from wpcg.solvers.grid.window import Window
+
+SQUEEZES = 0.5 ** np.arange(8)
+EXCHANGES = 15  # the most pairs that are tried
+SWEEPS = 3  # with which a candidate is relaxed before it is judged
+
+
+def lower_state(state: State, windows: Sequence[Window], margin: float) -> State | None:
+    """A state whose F is lower by ``margin``: blocks moved, squeezed or exchanged, and relaxed."""
+    bar = objective(state) - margin
+    for search in (_moved, _squeezed, _exchanged):
+        for candidate in search(state):
+            try:
+                for _ in range(SWEEPS):
+                    if not objective(candidate) < bar:
+                        candidate = joint(sweep(candidate, windows)).improved()
+                if objective(candidate) < bar:
+                    return candidate
+            except DivergenceError:
+                continue
+    return None
+
+
+def _moved(state: State) -> Iterator[State]:
+    """Whatever holds itself together can be trapped in one well while another is deeper."""
+    blocks, potential = state.problem.blocks, state.problem.potential
+    for j, block in enumerate(blocks):
+        if block.interaction is not None:
+            yield from _moved_together(state, [j], {j: sketch(state.average.field(j))})
+    if isinstance(potential, Pairwise) and potential.kernels:
+        felt = {j: v for j, v in enumerate(potential.externals) if v is not None}
+        yield from _moved_together(state, range(len(blocks)), felt)
+
+
+def _moved_together(
+    state: State, members: Sequence[int], felt: Mapping[int, Field]
+) -> Iterator[State]:
+    blocks, marginals = state.problem.blocks, grids(state)
+    first = marginals[members[0]]
+    lumps = {j: marginals[j].clusters(8 if first.dim == 1 else 2) for j in felt}
+
+    def energy(shifts: Array) -> Array:
+        total = np.zeros(len(shifts))
+        for j, (points, weights) in lumps.items():
+            at = (shifts[:, None] + points).reshape(-1, first.dim)
+            total += probing(felt[j], blocks[j], first.like)(at).reshape(len(shifts), -1) @ weights
+        return total
+
+    half = (first.lattice.upper - first.lattice.lower) / 2
+    if felt and (shift := other_hollow(energy, half, first.scale)) is not None:
+        yield from _placed(state, dict.fromkeys(members, shift))
+
+
+def _placed(state: State, shifts: Mapping[int, Array]) -> Iterator[State]:
+    """The state with these blocks shifted, unless one of them would cross a bound."""
+    updates = {j: moved(grids(state)[j], shift) for j, shift in shifts.items()}
+    for j, marginal in updates.items():
+        lower, upper = state.problem.blocks[j].interval
+        if (marginal.lattice.lower < lower).any() or (marginal.lattice.upper > upper).any():
+            return
+    yield state.moved(updates)
+
+
+def _squeezed(state: State) -> Iterator[State]:
+    """A dilute state can be stable although a condensed one is lower."""
+    blocks, marginals = state.problem.blocks, grids(state)
+    groups = [[j] for j, block in enumerate(blocks) if block.interaction is not None]
+    for group in groups + [list(range(len(blocks)))] * (len(blocks) > 1):
+        trials = [
+            state.moved({j: moved(marginals[j], np.zeros(marginals[j].dim), s) for j in group})
+            for s in SQUEEZES
+        ]
+        values = np.array([objective(trial) for trial in trials])
+        if len(falling := np.flatnonzero(np.diff(values) < 0) + 1):
+            yield trials[falling[values[falling].argmin()]]
+
+
+def _exchanged(state: State) -> Iterator[State]:
+    """Species that repel may be unable to pass each other."""
+    potential, means = state.problem.potential, [m.moments[0] for m in grids(state)]
+    trials: list[State] = []
+    for i, j in islice(potential.kernels if isinstance(potential, Pairwise) else (), EXCHANGES):
+        if (np.abs(means[i] - means[j]) > grids(state)[i].scale).any():
+            trials += _placed(state, {i: means[j] - means[i], j: means[i] - means[j]})
+    yield from sorted(trials, key=objective)[:1]

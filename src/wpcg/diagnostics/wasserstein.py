@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array, Cloud, Gaussian, Marginal
 from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.quantile import QuantileMarginal, cell_weights, in_cells
 from wpcg.core.sampling import even_normal
 
 MAX_PAIRS = 5000**2  # of a transport problem
@@ -64,6 +65,10 @@ def w2_estimate(a: Marginal, b: Marginal) -> tuple[float, bool]:
 
 def _on_line(a: Marginal, b: Marginal) -> float:
     """The L² distance of the quantile functions, by Gauss rules between their breaks."""
+    if isinstance(a, QuantileMarginal) and isinstance(b, QuantileMarginal):
+        knots = np.sort(np.concatenate([a.scores, b.scores]))
+        gaps = a.link(in_cells(a.at(knots))) - b.link(in_cells(b.at(knots)))
+        return float(np.vdot(cell_weights(knots), gaps * gaps))
     edges = np.unique(np.concatenate([_SCORES, ndtri(a.breaks()), ndtri(b.breaks())]).clip(-7, 7))
     scores = edges[:-1, None] + np.diff(edges)[:, None] * (_NODES + 1) / 2
     weights = _WEIGHTS * np.exp(-(scores**2) / 2)

@@ -22,7 +22,8 @@ class Table(Field):
 
     Panels are halved until their highest coefficients are negligible beside their height above
     the lowest value seen, which is where mass gathers. Polynomials up to degree 6 are exact.
-    The table gives NaN wherever the function is not finite.
+    The table gives NaN wherever the function is not finite. The first panel is 18
+    spreads wide; ``edges`` adds more, which saves rounds of halving.
     """
 
     def __init__(
@@ -32,9 +33,12 @@ class Table(Field):
         centre: float,
         spread: float,
         like: Tensor,
+        edges: Array | None = None,
     ) -> None:
         self._function, self._link, self._like = function, link, like
         self._centre, self._spread = centre, max(spread, 1e-12 * abs(centre), 1e-100)
+        ends = np.append(centre + np.array([-9, 9]) * self._spread, () if edges is None else edges)
+        self._edges = np.unique(ends.clip(*link.reach))
         self._rounding = 2000 * torch.finfo(like.dtype).eps
         self._left, self._width = np.empty(0), np.empty(0)
         self._samples = np.empty((0, DEGREE + 1))
@@ -42,7 +46,9 @@ class Table(Field):
 
     def again(self) -> "Table":
         """An empty table that reuses this one's evaluations, but not its history of queries."""
-        other = Table(self._function, self._link, self._centre, self._spread, self._like)
+        other = Table(
+            self._function, self._link, self._centre, self._spread, self._like, self._edges
+        )
         other._seen = self._seen
         return other
 
@@ -50,15 +56,13 @@ class Table(Field):
         return self._function(x)
 
     def opening(self) -> Tensor:
-        """The points of the first panel, for a caller that fills several tables in one batch."""
-        start, end = self._first_panel()
-        return self._points(start + (end - start) * (_NODES + 1) / 2)
+        """The points of the first panels, for a caller that fills several tables in one batch."""
+        return self._points(_nodes(self._edges[:-1], np.diff(self._edges)))
 
     def open(self, values: Tensor) -> None:
         """Start from the function's values at ``opening``."""
-        start, end = self._first_panel()
-        self._left, self._width = np.array([start]), np.array([end - start])
-        self._samples = _finite(values)[None]
+        self._left, self._width = self._edges[:-1], np.diff(self._edges)
+        self._samples = _finite(values).reshape(-1, DEGREE + 1)
         with np.errstate(all="ignore"):
             self._refine()
 
@@ -101,19 +105,14 @@ class Table(Field):
     def _points(self, y: Array) -> Tensor:
         return torch.from_numpy(self._link(y.clip(*self._link.reach))).to(self._like).reshape(-1, 1)
 
-    def _first_panel(self) -> tuple[float, float]:
-        least, most = self._link.reach
-        return max(self._centre - 9 * self._spread, least), min(
-            self._centre + 9 * self._spread, most
-        )
-
     def _cover(self, low: float, high: float) -> None:
         """Add panels, each three times as far out as the last, until [low, high] is inside."""
         centre, (least, most) = self._centre, self._link.reach
         edges = []
         if not len(self._left):
-            start, end = self._first_panel()
-            self.open(torch.from_numpy(self._sample(start + (end - start) * (_NODES + 1) / 2)))
+            self.open(
+                torch.from_numpy(self._sample(_nodes(self._edges[:-1], np.diff(self._edges))))
+            )
         start, end = self._left[0], self._left[-1] + self._width[-1]
         while start > max(low, least):
             edges.append((max(3 * start - 2 * centre, least), start))
@@ -123,7 +122,7 @@ class Table(Field):
             end = edges[-1][1]
         if edges:
             left, right = np.array(edges).T
-            samples = self._sample(left[:, None] + (right - left)[:, None] * (_NODES + 1) / 2)
+            samples = self._sample(_nodes(left, right - left))
             self._extend(np.ones(len(self._left), bool), left, right - left, samples)
             self._refine()
 
@@ -167,3 +166,7 @@ class Table(Field):
 def _finite(values: Tensor) -> Array:
     array = values.double().cpu().numpy()
     return np.where(np.isfinite(array), array, np.nan)
+
+
+def _nodes(left: Array, width: Array) -> Array:
+    return left[:, None] + width[:, None] * (_NODES + 1) / 2

@@ -108,9 +108,9 @@ class QuantileMarginal(Marginal):
 
     def log_density(self) -> Array:
         """log ρ at the Gauss points."""
-        slopes = np.diff(self.values) / np.diff(self.scores)
-        normal = -0.5 * (in_cells(self.scores) ** 2 + math.log(2 * math.pi))
-        return normal - np.log(slopes) - self.link.log_slope(self.inner)
+        slopes = (self.values[1:] - self.values[:-1]) / (self.scores[1:] - self.scores[:-1])
+        logs = -0.5 * in_cells(self.scores) ** 2 - np.log(slopes * math.sqrt(2 * math.pi))
+        return logs - self.link.log_slope(self.inner) if self.link.sides else logs
 
     def through(self, scores: Array, values: Array) -> Self:
         """A marginal of the same block with other knots."""

@@ -3,7 +3,6 @@
 from functools import cache
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import ndtri
 
 from wpcg.core.marginals import Array
@@ -47,6 +46,8 @@ def many_level(columns: int, prime: int, digits: int) -> Array:
 
 def _scores(count: int) -> Array:
     """Equally likely values with the first five moments of a standard normal."""
+    from scipy.optimize import brentq  # slow to import, and most runs never get here
+
     even = ndtri((np.arange(count) + 0.5) / count)
 
     def bent(power: float) -> Array:

@@ -14,12 +14,14 @@ from wpcg.core.marginals import Array, Marginal, QuantileMarginal
 from wpcg.core.potential import Average
 from wpcg.potentials.cubature import structure
 from wpcg.potentials.cubature.arrays import two_level
-from wpcg.potentials.cubature.marginal import anchor, nodes
+from wpcg.potentials.cubature.marginal import anchor, is_irregular, nodes
 from wpcg.potentials.cubature.others import Others, batched
 from wpcg.potentials.cubature.rule import Corrected, design, ladder, spans, tensor
 from wpcg.potentials.table import Table
 
 SPARSE = 12  # with more blocks than this, it pays to find out which of them interact
+_PANELS = np.array([-8, -5.5, -4, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8])  # normal scores
+_BEYOND = np.array([1.15, 1.4, 2, 4.01])
 
 
 class LoneAverage(Average):
@@ -173,7 +175,11 @@ class CubatureAverage(Average):
         if j not in self._tables:
             function, window = self._series.get(j) or self._others(j).field(), self._window(j)
             centre, spread = (window.low + window.high) / 2, (window.high - window.low) / 18
-            self._tables[j] = Table(function, window.link, centre, spread, self.marginals[j].mean)
+            marginal, edges = self.marginals[j], None
+            if isinstance(marginal, QuantileMarginal) and is_irregular(marginal):
+                inner, middle = marginal.at(_PANELS), marginal.location[0]
+                edges = np.append(inner, middle + np.outer(inner[[0, -1]] - middle, _BEYOND))
+            self._tables[j] = Table(function, window.link, centre, spread, marginal.mean, edges)
         return self._tables[j]
 
     def profiles(self, indices: Sequence[int], grid: Array) -> Array:

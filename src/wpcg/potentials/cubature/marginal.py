@@ -21,6 +21,12 @@ def nodes(marginal: Marginal, order: int) -> Nodes:
     return known[order]
 
 
+def is_irregular(marginal: QuantileMarginal) -> bool:
+    """Whether it is far from a Gaussian, or wide enough for its link to bend."""
+    _, sd, skew, excess = marginal.shape
+    return abs(skew) > 0.5 or abs(excess) > 1 or bool(marginal.link.sides and sd > 0.15)
+
+
 def anchor(marginal: Marginal) -> Array:
     """The mean, unless a heavy tail has dragged it away from the mass."""
     if not isinstance(marginal, QuantileMarginal):
@@ -68,11 +74,10 @@ def _line(marginal: Marginal, order: int) -> Nodes:
         x, weights = (t.double().cpu().numpy() for t in marginal.nodes())
         x, weights = gauss(x[:, 0], weights, min(order + 2, len(x)))
         return x[:, None], weights
-    _, sd, skew, excess = marginal.shape
-    if abs(skew) > 0.5 or abs(excess) > 1 or (marginal.link.sides and sd > 0.15):
+    if is_irregular(marginal):
         order = min(3 * order, order + 16)
     y, weights = marginal.inner.ravel(), marginal.weights.ravel()
-    if excess < 30:
+    if marginal.shape[3] < 30:
         y, weights = gauss(y, weights, order)
     else:  # polynomials would send every node into the tails
         centre, spread = marginal.location

@@ -14,8 +14,10 @@ from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average
+from wpcg.core.translation import Shift
 from wpcg.potentials.glm.design import Design
 from wpcg.potentials.glm.predictor import Predictor, irregularity
+from wpcg.potentials.glm.wide import WIDE
 from wpcg.potentials.table import Table
 
 if TYPE_CHECKING:
@@ -83,6 +85,11 @@ class GLMAverage(Average):
 
     def gradient(self) -> Array:
         return self._derivatives[0] + self._prior[1]
+
+    def shift(self, gradient: Array) -> Shift:
+        if self.potential.design.m <= WIDE:
+            return super().shift(gradient)
+        return self.potential.shift(self._losses[2], self._prior[2], gradient)
 
     @cached_property
     def hessian(self) -> Array:

@@ -17,13 +17,14 @@ from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz, Potential
 from wpcg.core.problem import Block
-from wpcg.core.translation import solve_shift
+from wpcg.core.translation import Shift, solve_shift
 from wpcg.potentials.glm.average import GLMAverage
 from wpcg.potentials.glm.design import PIECE, Design
 from wpcg.potentials.glm.families import FAMILIES, Family
 from wpcg.potentials.glm.linear import LinearAverage
 from wpcg.potentials.glm.minibatch import Minibatch
 from wpcg.potentials.glm.priors import Priors
+from wpcg.potentials.glm.wide import WIDE, WideNewton
 
 
 class GLM(Potential):
@@ -99,7 +100,7 @@ class GLM(Potential):
     def _with_rows(self, change: Any) -> Self:
         """A copy with ``change`` applied to every tensor whose last axis is the rows."""
         other = copy.copy(self)
-        for cached in ("target", "constant", "norms", "gram", "log_weight"):
+        for cached in ("target", "constant", "norms", "gram", "log_weight", "wide"):
             vars(other).pop(cached, None)
         other.design, other.y = Design(change(self.design.columns)), change(self.y)
         other.offset = None if self.offset is None else change(self.offset)
@@ -164,7 +165,23 @@ class CanonicalGLM(GLM):
         return GLMAverage(self, blocks, marginals, level)
 
     def start(self) -> list[Distribution]:
-        return self._normals(0.25 if self.family == "logistic" else 1 + float(self.y.mean()))
+        return self._normals(self._weight)
+
+    @property
+    def _weight(self) -> float:
+        """A row's typical curvature."""
+        return 0.25 if self.family == "logistic" else 1 + float(self.y.mean())
+
+    @cached_property
+    def wide(self) -> WideNewton:
+        return WideNewton(self.design, self._weight, self.priors.scale**-2.0)
+
+    def shift(self, weights: Tensor, bend: Array, gradient: Array) -> Shift:
+        """Newton's step, given the curvature of each row's loss and of each prior."""
+        iterative = self.design.m > WIDE and self.priors.normal
+        if iterative and (step := self.wide.step(weights, gradient)) is not None:
+            return Shift(step)
+        return solve_shift(self.design.gram(weights) + np.diag(bend), gradient)
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
         """Estimated at the current means and, for logistic, at zero, where curvature is largest."""
@@ -194,8 +211,7 @@ class CanonicalGLM(GLM):
             fitted, weights = self.likelihood.moments(eta)
             _, slope, bend = priors.derivatives(theta)
             gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
-            hessian = design.gram(weights) + np.diag(np.abs(bend))
-            step = solve_shift(hessian, gradient).step
+            step = self.shift(weights, np.abs(bend), gradient).step
             if not -gradient @ step > 0.1:
                 theta = theta + np.nan_to_num(step)
                 break
@@ -207,7 +223,8 @@ class CanonicalGLM(GLM):
             else:
                 break
             theta, value = theta + step, trial
-        return theta, hessian.diagonal() ** -0.5
+        curvature = design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)
+        return theta, curvature**-0.5
 
 
 class LinearGLM(GLM):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from wpcg.core.errors import check_count
 from wpcg.core.marginals import Array, Marginal
@@ -53,10 +54,12 @@ def _quantiles(marginal: Marginal) -> Array:
     points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
     rows = []
     for coordinate in points.T:
-        # Nodes on a grid share coordinates: pool them, and put each weight's middle at its node.
+        # Nodes on a grid share coordinates: pool them. Normal scores are nearly linear in x.
         values, owner = np.unique(coordinate[weights > 0], return_inverse=True)
         mass = np.bincount(owner, weights[weights > 0])
-        rows.append(np.interp(levels, mass.cumsum() - mass / 2, values))
+        scores = ndtri((mass.cumsum()[:-1] / mass.sum()).clip(1e-12, 1 - 1e-12))
+        edges = (values[1:] + values[:-1]) / 2
+        rows.append(np.interp(ndtri(levels), scores, edges) if len(edges) else values.repeat(3))
     return np.array(rows)
 
 

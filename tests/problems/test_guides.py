@@ -1,0 +1,103 @@
+"""The guides' examples run as printed, and a table's names stay text in all that a run writes."""
+
+import csv
+import html
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.text import Text
+
+import wpcg
+from wpcg.core import limits
+from wpcg.data.csv_safe import read_csv
+from wpcg.pipeline.cli import main
+
+DOCS = Path(__file__).parents[2] / "docs"
+NAMES = ["<b>x</b>", "=1+1", "$a_b$", "a/b [%]", r"$\frac{$"]
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [str(tmp_path), *sys.path])
+
+
+def run(*words):
+    assert main([*words, "tracking.enabled=false", "reference=none"]) == 0
+    (folder,) = Path("outputs/runs").glob("[!.]*")
+    return folder
+
+
+def follow(page):
+    """Save each example that starts with a file's name, and run the others."""
+    folder, scopes = None, []
+    for kind, code in re.findall(r"```(\w+)\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S):
+        if name := re.match(r"# (\S+\.\w+)\n", code):
+            (path := Path(name[1])).parent.mkdir(parents=True, exist_ok=True)
+            path.write_text(code[name.end() :], encoding="utf-8")
+        elif kind == "sh":
+            folder = run(*shlex.split(code)[1:], "figures=false")
+        else:
+            scopes.append({})
+            exec(code, scopes[-1])
+    return folder, scopes
+
+
+def test_the_guide_to_tables():
+    folder, (scope,) = follow("tables.md")
+    problem, result = scope["problem"], scope["result"]
+    assert result.status == "converged"
+    for name, expected in {
+        "posterior.csv": result.summary(),
+        "coefficients.csv": problem.coefficients(result),
+        "predictions.csv": problem.predict(result, wpcg.read_table("new.csv")),
+    }.items():
+        np.testing.assert_allclose(read_csv(folder / name)[expected.columns], expected, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_guide_to_models():
+    pytest.importorskip("pyro")
+    folder, (scope, _) = follow("models.md")
+    assert scope["result"].status == "converged" and scope["draws"]["eta"].shape == (1000, 8)
+    np.testing.assert_allclose(wpcg.load(folder).summary(), scope["result"].summary(), atol=1e-6)
+
+
+def test_the_stated_limits_are_the_real_ones():
+    text = "".join((DOCS / page).read_text("utf-8") for page in ("tables.md", "models.md"))
+    for name in ("ROWS", "COLUMNS", "CELLS", "LEVELS", "BLOCKS", "DIM"):
+        assert re.search(rf" {getattr(limits, f'MAX_{name}'):,}[ .]", text)
+
+
+def test_names_stay_text_in_files_figures_and_the_report():
+    """MLflow's part is in tests/pipeline/test_tracking.py."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(40, 5)), columns=NAMES)
+    frame.assign(**{"g": ["@a", "=b"] * 20, "<i>y</i>": rng.integers(0, 2, 40)}).to_csv(
+        "<u>t.csv", index=False
+    )
+    words = ["problem.data=<u>t.csv", "problem.predict=<u>t.csv", "problem.target=<i>y</i>"]
+    folder = run("run", "problem=glm", *words)
+
+    for path in folder.glob("*.csv"):
+        with path.open(encoding="utf-8", newline="") as file:
+            cells = [cell for row in csv.reader(file) for cell in row]
+        assert not any(cell.startswith(("=", "@")) for cell in cells)
+    for name in ("posterior.csv", "coefficients.csv"):
+        assert list(read_csv(folder / name).parameter) == ["intercept", *NAMES, "g[@a]"]
+    predictions = read_csv(folder / "predictions.csv")
+    assert list(predictions.columns[4:9]) == NAMES and list(predictions.g[:2]) == ["@a", "=b"]
+
+    assert (folder / "figures/marginals.png").exists()  # as mathtext, the last name would fail
+    labels = [text.get_text() for text in wpcg.load(folder).plot().findobj(Text)]
+    assert {name.replace("$", r"\$") for name in NAMES} <= set(labels)
+
+    assert main(["report"]) == 0
+    page = Path("outputs/report/index.html").read_text("utf-8")
+    assert html.escape("<i>y</i>") in page
+    assert not any(markup in page for markup in ("<b>x", "<i>y", "<u>t"))

@@ -1,6 +1,8 @@
 """Exceptions, warnings and argument checks. Imports nothing heavy, so the CLI can use it."""
 
 import math
+import sys
+import warnings
 from numbers import Integral, Real
 
 
@@ -36,3 +38,13 @@ def check_choice(name: str, value: object, choices: tuple[str, ...]) -> None:
     """Refuse anything but one of ``choices``."""
     if value not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
+
+
+def warn(message: str) -> None:
+    """A ``WpcgWarning`` that points at the user's own line."""
+    level = 2
+    while sys._getframe(level - 1).f_globals.get("__name__", "").startswith("wpcg."):
+        if sys._getframe(level - 1).f_back is None:
+            break
+        level += 1
+    warnings.warn(message, WpcgWarning, stacklevel=level)

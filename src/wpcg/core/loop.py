@@ -2,11 +2,10 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
-from wpcg.core.errors import DivergenceError, WpcgWarning
+from wpcg.core.errors import DivergenceError, warn
 from wpcg.core.method import Method
 from wpcg.core.result import Checkpoint, Result, Row, Status
 from wpcg.core.solver import Verdict
@@ -134,7 +133,7 @@ class Loop:
         for message in messages:
             if message and message not in self._warned:
                 self._warned[message] = None
-                warnings.warn(message, WpcgWarning, stacklevel=2)
+                warn(message)
 
     def _checkpoint(self, state: State, rows: tuple[Row, ...]) -> Checkpoint:
         iteration = int(rows[-1]["iteration"])

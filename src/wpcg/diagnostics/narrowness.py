@@ -34,27 +34,28 @@ class LinearResponse:
 
 def linear_response(average: Average) -> LinearResponse | None:
     """None if F does not curve upwards in every direction."""
-    covariances = [_covariance(*pair) for pair in zip(average.blocks, average.marginals, strict=True)]
+    pairs = zip(average.blocks, average.marginals, strict=True)
+    covariances = [_covariance(*pair) for pair in pairs]
     sd = np.sqrt(np.concatenate([c.diagonal() for c in covariances]))
     units = np.outer(sd, sd)
-    matrix, mean_field = average.linked_hessian * units, block_diag(*covariances) / units
-    own, end = np.zeros_like(matrix), 0
-    for block in average.blocks:
-        part = (slice(end, end + block.dim),) * 2
-        end += block.dim
-        # The mean curvature keeps a narrow valley exact, but misses walls and kinks.
-        product = matrix[part] @ mean_field[part]
-        if block.bounds or not 0.98 < product.trace() / block.dim < 4:
-            matrix[part] = _inverse(mean_field[part])
-        own[part] = _inverse(matrix[part])
-    if not np.isfinite(matrix).all():
-        return None
-    factor, failed = lapack.dpotrf(matrix)
-    if failed:
-        return None
-    upper = lapack.dpotri(factor)[0]
-    inverse = upper + np.triu(upper, 1).T
-    return LinearResponse(mean_field * units, (inverse - own + mean_field) * units)
+    mean_field = block_diag(*covariances) / units
+    # Under heavy tails the variance overstates how far a block gives way: try its curvature too.
+    for stiffest in (4, np.inf):
+        matrix, own, end = average.linked_hessian * units, np.zeros_like(units), 0
+        for block in average.blocks:
+            part = (slice(end, end + block.dim),) * 2
+            end += block.dim
+            # The mean curvature keeps a narrow valley exact, but misses walls and kinks.
+            product = matrix[part] @ mean_field[part]
+            if block.bounds or not 0.98 < product.trace() / block.dim < stiffest:
+                matrix[part] = _inverse(mean_field[part])
+            own[part] = _inverse(matrix[part])
+        factor, failed = lapack.dpotrf(matrix)
+        if not failed and np.isfinite(matrix).all():
+            upper = lapack.dpotri(factor)[0]
+            inverse = upper + np.triu(upper, 1).T
+            return LinearResponse(mean_field * units, (inverse - own + mean_field) * units)
+    return None
 
 
 def _inverse(matrix: Array) -> Array:

@@ -57,10 +57,11 @@ def assess(result: Result) -> Uncertainty | None:
     with np.errstate(all="ignore"):
         response, k = linear_response(average), pareto_k(average)
     warnings = narrowness_warning([b.name for b in problem.blocks for _ in range(b.dim)], response)
-    if k is not None and k > POOR_FIT and not warnings:
+    if k is not None and k > POOR_FIT:
         warnings.append(
             f"Pareto k̂ is {k:.2f}, above {POOR_FIT}: the posterior has mass where mean field has "
-            "little. Prefer corrected_sd to sd, and use MCMC for tail probabilities."
+            "little. corrected_sd allows for correlation but not for a funnel between a scale and "
+            "its effects; use MCMC for those, and for tail probabilities."
         )
     if response is None:
         warnings.append("The sds could not be corrected: F does not curve upwards at this fit.")

@@ -156,6 +156,7 @@ class Table(Field):
         unit = min(1.0, (np.fmax.reduce(samples, None) - floor) / 40)
         height = (lowest - floor) / unit
         allowed = unit * 1e-5 * (1 + height) * (height / 20).clip(1, 1e3)
+        allowed *= (self._spread / self._width).clip(1, 100)  # a narrow panel holds little mass
         allowed = allowed + self._rounding * np.fmin.reduce(np.abs(samples), 1)
         roughness = np.abs((samples - lowest[:, None]) @ _TO_ROUGHNESS).sum(1)
         broken = np.isnan(roughness) & (height < 1e3) & (self._width > 1e-2 * self._spread)

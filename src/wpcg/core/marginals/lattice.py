@@ -67,7 +67,8 @@ class Lattice:
 
 def mesh(axes: list[Array]) -> Array:
     """The product of coordinate lists, shape (n, dim), the last varying fastest."""
-    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False), -1).reshape(-1, len(axes))
+    # Each coordinate is contiguous, which makes a function's .sum(-1) several times faster.
+    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False)).reshape(len(axes), -1).T
 
 
 def profile(values: Array, axis: int) -> Array:

@@ -135,6 +135,16 @@ class CubatureAverage(Average):
         return [found[j] if j in found else self._series[j](x) for j, x in requests.items()]
 
     def energy(self) -> float:
+        total = self._by_rule()
+        for j, marginal in enumerate(self.marginals):
+            # Gauss's rule is poor for a field with several wells, and the table is needed anyway.
+            if isinstance(marginal, QuantileMarginal) and is_irregular(marginal):
+                x, weights = nodes(marginal, self._order)
+                x = np.append(marginal.link(marginal.inner), x)
+                total += np.nan_to_num(np.append(marginal.weights, -weights) @ self._table(j).at(x))
+        return float(total)
+
+    def _by_rule(self) -> float:
         if (rule := self._corrected) is None:
             points, weights = tensor(self.marginals, self._order)
             return float(weights @ self._joint(self._tensor(points)).cpu().numpy())

@@ -37,17 +37,19 @@ def certify(state: State, tolerance: float, accuracy: float) -> Verdict:
                 if automatic
                 else Verdict(doubt=doubt)
             )
+    change = float(state.memory.get("quadrature", 0.0))  # made by the last refinement
     if state.average.finer() is not None:
         finer = state.at_level(state.level + 1)
         change = Outlook.of(finer, accuracy).error
-        if change > max(tolerance, QUADRATURE):
+        # Each rule costs several times the last, so it must make more of a difference.
+        if change > max(tolerance, min(QUADRATURE * 3**state.level, TRUST)):
             finer = forget(finer) if "history" in state.memory else finer
             return Verdict(resume=finer.remembering({"quadrature": np.array(change)}))
-    elif (change := float(state.memory.get("quadrature", 0.0))) > max(tolerance, 2 * TRUST):
+    elif change > max(tolerance, 2 * TRUST):
         return Verdict(
             doubt=f"the finest rule for integrating V still moved the answer by {change:.2g} sd"
         )
-    return Verdict(doubt=imbalance(outlook), warnings=tuple(_warnings(state, outlook)))
+    return Verdict(doubt=imbalance(outlook), warnings=tuple(_warnings(state, outlook, change)))
 
 
 def _unresolved(outlook: Outlook) -> str | None:
@@ -95,15 +97,14 @@ def _below_saddle(outlook: Outlook, accuracy: float) -> State | None:
     return None
 
 
-def _warnings(state: State, outlook: Outlook) -> list[str]:
+def _warnings(state: State, outlook: Outlook, change: float) -> list[str]:
     names, found = state.problem.names, []
     if heavy := [n for n, m in zip(names, state.marginals, strict=True) if _heavy_tailed(m)]:
         found.append(
             f"The tails of {', '.join(map(repr, heavy[:6]))} are so heavy that a mean or sd may "
             "not exist. Use the quantiles."
         )
-    change = float(state.memory.get("quadrature", 0.0))
-    if change > 5 * QUADRATURE and state.average.finer() is None:
+    if change > 5 * QUADRATURE:
         found.append(f"Integrating V over the other blocks may err by about {change:.1g} sd.")
     if state.problem.is_posterior and len(names) > 1:
         found += narrowness_warning(names, linear_response(state.average)) + other_modes(state)

@@ -7,7 +7,7 @@ defaults:
   - override /step: theory
 
 tracking: {experiment: paper-convex}
-iterations: 200
+iterations: 150
 diagnostics: 0
 hydra:
   sweeper:

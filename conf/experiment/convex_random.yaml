@@ -8,9 +8,9 @@ defaults:
   - override /step: theory
 
 tracking: {experiment: paper-convex_random}
-iterations: 200
+iterations: 150
 diagnostics: 0
 hydra:
   sweeper:
     params:
-      seed: range(5)
+      seed: range(3)

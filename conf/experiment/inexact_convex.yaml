@@ -8,7 +8,7 @@ defaults:
 
 tracking: {experiment: paper-inexact_convex}
 step: {tau: 0.2}
-iterations: 300
+iterations: 200
 diagnostics: 0
 hydra:
   sweeper:

@@ -8,8 +8,8 @@ defaults:
 
 tracking: {experiment: paper-logistic}
 problem: {init_sd: 1.0}
-step: {tau: 0.01}
-iterations: 120
+step: {tau: 0.025}
+iterations: 60
 hydra:
   sweeper:
     params:

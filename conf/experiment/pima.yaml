@@ -9,8 +9,5 @@ defaults:
 tracking: {experiment: paper-pima}
 problem: {init_sd: 1.0}
 step: {tau: 0.0025}
-iterations: 80
-hydra:
-  sweeper:
-    params:
-      seed: range(2)
+iterations: 56
+diagnostics: 2

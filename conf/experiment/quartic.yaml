@@ -9,7 +9,7 @@ defaults:
 tracking: {experiment: paper-quartic}
 problem: {diffusion: entropy, quartic: 1.0}
 step: {tau: 0.02}
-iterations: 40
+iterations: 32
 diagnostics: 2
 hydra:
   sweeper:

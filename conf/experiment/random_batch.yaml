@@ -12,8 +12,8 @@ problem:
   centers: [[0.5, 0.0], [-0.5, -0.5], [0.5, 0.5]]
   diffusion: entropy
   init_mean: 2.0
-step: {tau: 0.02}
-iterations: 100
+step: {tau: 0.03}
+iterations: 80
 diagnostics: 2
 hydra:
   sweeper:

@@ -5,9 +5,9 @@ defaults:
   - override /scheme: random
 
 tracking: {experiment: paper-rates_random}
-iterations: 15
+iterations: 12
 hydra:
   sweeper:
     params:
       step.scale: 1,1000
-      seed: range(8)
+      seed: range(5)

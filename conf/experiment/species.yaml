@@ -7,8 +7,8 @@ defaults:
   - override /step: constant
 
 tracking: {experiment: paper-species}
-step: {tau: 0.04}
-iterations: 50
+step: {tau: 0.06}
+iterations: 38
 hydra:
   sweeper:
     params:

@@ -8,6 +8,5 @@ defaults:
 
 tracking: {experiment: paper-species_kde}
 solver: {density: kde}
-step: {tau: 0.04}
-iterations: 50
-diagnostics: 2
+step: {tau: 0.06}
+iterations: 38

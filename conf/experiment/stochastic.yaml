@@ -1,5 +1,5 @@
 # @package _global_
-# Stochastic WPCG against the rows in a minibatch; null is plain WPCG.
+# Stochastic WPCG against the rows in a minibatch.
 defaults:
   - shared/sweep
   - override /problem: pima
@@ -9,10 +9,10 @@ defaults:
 tracking: {experiment: paper-stochastic}
 problem: {test_size: 0}
 step: {tau: 0.002}
-iterations: 120
-diagnostics: 2
+iterations: 180
+diagnostics: 4
 hydra:
   sweeper:
     params:
-      problem.batch_size: 16,64,256,null
+      problem.batch_size: 16,64,256
       seed: range(3)

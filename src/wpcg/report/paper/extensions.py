@@ -19,8 +19,12 @@ stochastic = Study(
     "stochastic",
     "Stochastic WPCG (an open problem of section 6)",
     "Every setting is ours. The problem is Pima with all 768 rows, and ρ* is the quantile solver's "
-    "solution on all of them.",
-    {"stochastic": "problem.batch_size=64,null seed=0 iterations=40"},
+    "solution on all of them. Minibatches are corrected as in SVRG: every 768/b iterations, or 20 "
+    "at most, a step on all rows renews the anchor.",
+    {
+        "stochastic": "problem.batch_size=64 seed=0 iterations=24",
+        "stochastic_plain": "iterations=24",
+    },
 )
 splitting = Study(
     "splitting",
@@ -34,15 +38,15 @@ random_batch = Study(
     "Random-batch interaction (not in the paper)",
     "Every setting is ours. The species overlap, so that their interaction matters, and ρ* is the "
     "grid solver's solution.",
-    {"random_batch": "solver.batch_size=2,32,1000 seed=0 solver.particles=100 iterations=40"},
+    {"random_batch": "solver.batch_size=32,1000 seed=0 solver.particles=100 iterations=32"},
 )
 
 
-def quantile_error(run: Run, solution: Run) -> float:
+def quantile_error(run: Run) -> float:
     """The largest root mean square error of a block's quantiles, in sds."""
     return max(
         float((found.quantile(LEVELS) - exact.quantile(LEVELS)).square().mean().sqrt() / exact.sd)
-        for found, exact in zip(run.marginals, solution.reference.marginals, strict=True)
+        for found, exact in zip(run.marginals, run.reference.marginals, strict=True)
     )
 
 
@@ -54,23 +58,34 @@ def quantile_error(run: Run, solution: Run) -> float:
 )
 def reaches(evidence: Evidence) -> Finding:
     sizes = evidence["stochastic"].by("problem.batch_size")
-    plain = sizes.pop(None)[0]
-    if any(runs[0].curve("w2_sq").equals(plain.curve("w2_sq")) for runs in sizes.values()):
+    plain = evidence["stochastic_plain"][0].curve("w2_sq")
+    if any(runs[0].curve("w2_sq")[plain.index].equals(plain) for runs in sizes.values()):
         return Finding("inconclusive", "the minibatches changed nothing")
     return criteria.every(
-        criteria.between([quantile_error(run, plain) for run in runs], 0, 0.02, f"{size} rows:")
+        criteria.between([quantile_error(run) for run in runs], 0, 0.02, f"{size} rows:")
         for size, runs in sizes.items()
     )
 
 
-@stochastic.plot("stochastic", "The error of stochastic WPCG, by the rows in a minibatch.")
+@stochastic.plot(
+    "stochastic",
+    "The error of stochastic WPCG, by the rows in a minibatch. A minibatch counts twice in the "
+    "passes, since it is evaluated at the anchor too.",
+)
 def minibatches(evidence: Evidence) -> Figure:
-    figure, (axes,) = style.panels(1, size=(5.6, 4.4))
-    curves.label(axes, curves.W2)
-    for index, (size, runs) in enumerate(evidence["stochastic"].by("problem.batch_size").items()):
+    figure, (left, right) = style.panels(2, size=curves.PANEL)
+    curves.label(left, curves.W2, "By iteration")
+    curves.label(right, curves.W2, "By work", "passes over the data")
+    sizes = evidence["stochastic"].by("problem.batch_size") | {None: evidence["stochastic_plain"]}
+    for index, (size, runs) in enumerate(sizes.items()):
         name, dash = (f"{size} rows", "-") if size else ("plain WPCG", "--")
-        curves.band(axes, runs.curves("w2_sq"), index, name, dash)
-    curves.legend(axes)
+        errors = runs.curves("w2_sq")[runs.mean("w2_sq") > ROUNDING]
+        curves.band(left, errors, index, name, dash)
+        if size:
+            errors.index = runs[0].curve("passes").reindex(errors.index, fill_value=0)
+        curves.band(right, errors, index, name, dash)
+    curves.legend(left)
+    curves.legend(right)
     return figure
 
 

@@ -20,7 +20,8 @@ study = Study(
     "at (10, 10)), the steps and the network. ρ* is the grid solver's solution.",
     {
         "quartic": f"seed=0 iterations=16 {SMALL_NETWORK}",
-        "quartic_sde": "seed=0 solver.particles=100 iterations=100",
+        "quartic_sde": "seed=0 solver.particles=100 iterations=32",
+        "quartic_sde_far": "seed=0 solver.particles=100 iterations=80",
     },
 )
 
@@ -31,7 +32,8 @@ def neural(evidence: Evidence, start: str) -> Runs:
 
 def stable_sde(evidence: Evidence, start: str) -> Runs:
     """The runs at the largest step at which no seed diverged."""
-    steps = evidence["quartic_sde"].where("problem.init_mean", STARTS[start]).by("step.tau")
+    tried = Runs([*evidence["quartic_sde"], *evidence["quartic_sde_far"]])
+    steps = tried.where("problem.init_mean", STARTS[start]).by("step.tau")
     stable = [tau for tau, runs in steps.items() if not runs.diverged]
     return steps[max(stable, default=min(steps))]
 

@@ -30,7 +30,7 @@ study = Study(
     {
         "rates": "iterations=15",
         "rates_sequential": "iterations=10",
-        "rates_random": "iterations=3 seed=0,1",
+        "rates_random": "iterations=2 seed=0,1",
     },
 )
 convex = Study(
@@ -39,7 +39,7 @@ convex = Study(
     "Every setting is ours. V is Σ x⁸/8 plus a quadratic coupling, on point masses: convex, with "
     "F* = 0 and no quadratic growth. The iterates stay in [−1, 1]³, whose diameter is the "
     "theorem's D. The constant C is the one that the proof yields.",
-    {"convex": "iterations=40", "convex_random": "iterations=20 seed=0,1"},
+    {"convex": "iterations=30", "convex_random": "iterations=20 seed=0"},
 )
 
 

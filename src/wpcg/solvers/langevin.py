@@ -22,6 +22,7 @@ from wpcg.solvers.particles.bounds import Link
 from wpcg.solvers.particles.density import kde, mean_log_density
 from wpcg.solvers.particles.size import check_reach, too_many
 from wpcg.solvers.particles.start import start_points
+from wpcg.solvers.particles.warm import onto_gaussians
 
 ALL_PAIRS = 2000  # the most particles that by default all feel one another
 BATCH = 32  # partners of each particle beyond that
@@ -143,6 +144,9 @@ class Langevin(Solver):
                 )
             taus.append(caution / (curvature or 1.0))
         return taus
+
+    def warm_start(self, state: State) -> State:
+        return onto_gaussians(state)
 
     def _coarse(self, state: State, size: int) -> Average:
         """The state for diagnostics: whole, unless interactions are in batches."""

@@ -1,6 +1,6 @@
 """What a block's particles feel from V and from one another, to second order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -18,7 +18,7 @@ def magnitude(matrices: Tensor) -> Tensor:
     if matrices.shape[-1] == 1:
         return matrices.abs()
     bad = torch.linalg.cholesky_ex(matrices)[1] != 0
-    if not bad.any():
+    if not (bad := bad & matrices.flatten(1).any(1)).any():
         return matrices
     unit = matrices.diagonal(dim1=1, dim2=2).abs().mean(0).sqrt()
     unit = torch.where(unit > 0, unit, 1.0)
@@ -32,40 +32,53 @@ def magnitude(matrices: Tensor) -> Tensor:
 class Expansion:
     """V_j + W_j of particles near ``points``, in float64.
 
-    Displacements δ_b change ``energy`` by mean(gradient·δ + δ·hessian·δ/2) + δ̄·collective·δ̄/2.
-    The last term, in the mean displacement δ̄, says that a self-interaction's sources move too; it
-    is exact for translations and for a quadratic W. One Hessian may stand for all particles.
+    Displacements δ with the mean δ̄ change ``energy`` by the mean over the particles of
+    gradient·δ + δ·outer·δ/2 + (δ − δ̄)·own·(δ − δ̄)/2 + δ̄·rigid·δ̄/2. The terms in δ̄ say that a
+    self-interaction's sources move too; they are exact for translations and for a quadratic W.
+    One Hessian may stand for all particles.
     """
 
     points: Tensor
     energy: float
     gradient: Tensor
-    hessian: Tensor
-    collective: Tensor
+    outer: Tensor  # the Hessians of V_j
+    own: Tensor  # the Hessians of the first variation of W_j
+    rigid: Tensor  # the Hessian of W_j when the whole cloud shifts
 
     @property
     def finite(self) -> bool:
         return bool((self.gradient.sum() + self.energy).isfinite())
 
     @cached_property
+    def hessian(self) -> Tensor:
+        """What a particle feels when it alone moves."""
+        return self.outer + self.own
+
+    @cached_property
+    def collective(self) -> Tensor:
+        """What a shift of all particles adds to their mean ``hessian``."""
+        return self.rigid - self.own.mean(0)
+
+    @cached_property
     def convex(self) -> "Expansion":
         """The same with curvature that is nowhere negative, so that it has a minimum."""
-        hessian = magnitude(self.hessian)
-        mean = hessian.mean(0)
-        collective = magnitude((mean + self.collective)[None])[0] - mean
-        return Expansion(self.points, self.energy, self.gradient, hessian, collective)
+        outer, own, rigid = map(magnitude, (self.outer, self.own, self.rigid[None]))
+        return replace(self, outer=outer, own=own, rigid=rigid[0])
 
     def predict(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The energy and the gradients at x; differentiable."""
         step = x - self.points
-        shared = len(self.hessian) == 1
-        bend = step @ self.hessian[0] if shared else (self.hessian * step[:, None]).sum(2)
-        bend = bend + self.collective @ step.mean(0)
+        inner = _apply(self.own, step - step.mean(0))
+        bend = _apply(self.outer, step) + inner - inner.mean(0) + self.rigid @ step.mean(0)
         return self.energy + ((self.gradient + bend / 2) * step).sum(1).mean(), self.gradient + bend
 
     def at(self, x: Tensor) -> "Expansion":
         energy, gradient = self.predict(x)
-        return Expansion(x, float(energy), gradient, self.hessian, self.collective)
+        return replace(self, points=x, energy=float(energy), gradient=gradient)
+
+
+def _apply(matrices: Tensor, vectors: Tensor) -> Tensor:
+    return vectors @ matrices[0] if len(matrices) == 1 else (matrices * vectors[:, None]).sum(2)
 
 
 @dataclass(frozen=True)
@@ -87,9 +100,10 @@ class Forces:
         x, dim = points.to(self.dtype), points.shape[1]
         shared = dim > MOST_EXACT and _resolved(points, self.dtype).all()
         energy, gradient = 0.0, torch.zeros_like(points)
-        hessian, collective = points.new_zeros(1, dim, dim), points.new_zeros(dim, dim)
+        hessians = []
         for field, share in ((self.field, 1.0), (self.own(x), 0.5)):
             if field is None:
+                hessians.append(points.new_zeros(1, dim, dim))
                 continue
             value, slope, *rest = (p.double() for p in field.derivatives(x, 1 if shared else 2))
             energy, gradient = energy + share * float(value.mean()), gradient + slope
@@ -98,10 +112,9 @@ class Forces:
             else:
                 local = rest[0].nan_to_num(0.0, 0.0, 0.0)
                 local = local + _kinks(points, slope, local) * _resolved(points, self.dtype)
-            hessian = hessian + local
-            if field is not self.field:
-                collective = self.translation_stiffness(points) - local.mean(0)
-        return Expansion(points, energy, gradient, hessian, collective)
+            hessians.append(local)
+        outer, own = hessians
+        return Expansion(points, energy, gradient, outer, own, self.translation_stiffness(points))
 
     def near(self, points: Tensor, known: Expansion) -> Expansion:
         """The same from gradients alone, close to a ``known`` expansion.
@@ -113,7 +126,7 @@ class Forces:
             if field is not None:
                 gradient = gradient + field.gradient(x).double()
         work = float(((known.gradient + gradient) * (points - known.points)).sum(1).mean()) / 2
-        return Expansion(points, known.energy + work, gradient, known.hessian, known.collective)
+        return replace(known, points=points, energy=known.energy + work, gradient=gradient)
 
     def translation_stiffness(self, points: Tensor) -> Tensor:
         """The Hessian of W_j when the whole cloud shifts; zero for a function of x − x'."""

@@ -70,7 +70,7 @@ def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) ->
 
 
 def _futile(local: Local, gain: float) -> bool:
-    return local.temperature > 0 and gain < FUTILE * len(local.root) * local.temperature
+    return gain < FUTILE * len(local.root) * local.unit
 
 
 def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor:

@@ -22,7 +22,7 @@ FOLDED = 0.01  # the share of mass at which a fold between the particles counts
 def affordable(n: int, dim: int) -> int:
     """How many nonlinear functions n particles determine well, and Newton's method can afford."""
     useful = round((12 if dim == 1 else 14 * dim) * max(1, n / 1000) ** 0.5)
-    return max(0, min(useful, n // 20, 480 // dim - dim - 1))
+    return max(0, min(useful, n // max(20, 8 * dim), 480 // dim - dim - 1))
 
 
 class Features(ABC):

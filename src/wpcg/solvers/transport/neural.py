@@ -1,6 +1,7 @@
 """The ``neural`` solver: maps given by a small network (section 3.4.2)."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
@@ -131,8 +132,6 @@ def _trained(start: Map, local: Local, steps: int) -> Map:
         history_size=history,
         line_search_fn="strong_wolfe",
     )
-    try:
+    with suppress(FloatingPointError):  # a trial step overflowed; the best one so far stands
         optimiser.step(loss)
-    except FloatingPointError:  # a trial step overflowed; the best one so far stands
-        pass
     return best[1]

@@ -68,6 +68,10 @@ def _field_part(local: Local, basis: Basis, convex: bool) -> Tensor:
     hessian = torch.einsum("ai,nij,bj->nab", frame, hessian, frame)
     mean = (values * local.link_terms[0][:, :1]).mean(0)
     total = torch.kron((frame @ collective @ frame.T).contiguous(), mean[:, None] * mean)
+    if len(own := (local.forces.convex if convex else local.forces).own) > 1:
+        uneven = frame @ (own - own.mean(0)) @ frame.T * local.link_terms[0][:, :1, None]
+        cross = torch.einsum("nab,nk,l->akbl", uneven, values / n, mean).reshape(total.shape)
+        total = total - cross - cross.T
     if len(hessian) == 1:
         return total + torch.kron(hessian[0].contiguous(), values.T @ values / n)
     return total + _weighted_products(hessian, values[:, None]).view(len(frame) * k, -1) / n

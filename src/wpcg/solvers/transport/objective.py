@@ -84,6 +84,14 @@ class Local:
         return float(self.pressures[0].mean())
 
     @cached_property
+    def unit(self) -> float:
+        """The same energy, from the fields' curvature where there is no pressure."""
+        if self.objective.internal is not None:
+            return self.temperature
+        stiffness = self.root.T @ self.forces.convex.hessian.mean(0) @ self.root
+        return float(stiffness.diagonal().mean())
+
+    @cached_property
     def root(self) -> Tensor:
         """A root of the covariance of u: the unit of scale-free distances."""
         root = covariance_root(self.placement.latent)
@@ -142,7 +150,7 @@ class Local:
         return total @ at.linear_inverse.T
 
     def stiffness(self, convex: bool) -> tuple[Tensor, Tensor]:
-        """The Hessian in u at each particle (n or 1, dim, dim), and the collective one (dim, dim)."""
+        """The Hessian in u at each particle (n or 1, dim, dim), and the collective one."""
         forces = self.forces.convex if convex else self.forces
         hessian = forces.hessian + torch.eye(len(self.root)).to(self.root) / self.objective.tau
         if self.objective.link.bounded:

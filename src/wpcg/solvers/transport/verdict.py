@@ -50,8 +50,8 @@ def distance(system: System) -> float:
         local = system.local(j)
         step = direction(local, system.map(j).basis, swirl=1.0)
         size = local.size(step)
-        if size < CLOSE and local.temperature > 0:
-            dim, bend = len(local.root), math.sqrt(gain / local.temperature / step.numel())
+        if size < CLOSE and local.unit > 0:
+            dim, bend = len(local.root), math.sqrt(gain / local.unit / step.numel())
             size = min(size, max(bend, local.size(step[: 1 + dim]) / dim))
         sizes.append(size)
     if len(sizes) > 1:

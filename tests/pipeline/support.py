@@ -17,6 +17,7 @@ SDE = ["problem=gaussian", "solver=sde", "solver.particles=50", "step=constant",
 BARE = ["figures=false", "uncertainty=false"]
 OFFLINE = [*BARE, "tracking.enabled=false"]
 FAULTY = ["problem._target_=tests.pipeline.faults.faulty"]
+GATED = ["problem._target_=tests.pipeline.faults.gated"]
 
 
 def start(*words, module="wpcg", env=None, within=(), **options):

@@ -1,5 +1,6 @@
 """One run, from the command line to its folder."""
 
+import io
 import json
 import subprocess
 import sys
@@ -13,6 +14,7 @@ import yaml
 
 import wpcg
 from tests.pipeline.support import FAULTY, OFFLINE, ROOT, SDE, numbers, only, run_folders, summary
+from wpcg.pipeline import console
 from wpcg.problems.gaussian import gaussian
 
 
@@ -118,6 +120,12 @@ def test_a_divergence_is_stored_and_fails_the_command(cli):
     assert len(result.history) == result.iterations + 1 > 2
 
 
+def test_a_terminal_without_greek_letters_gets_the_message(monkeypatch):
+    monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    console.say("τ = 2, é")
+    assert stream.buffer.getvalue() == b"\\u03c4 = 2, \xe9\n"
+
+
 def test_running_out_of_iterations_warns(cli):
     assert "Warning: Not converged" in cli("run", *SDE, *OFFLINE)
 
@@ -141,7 +149,9 @@ def test_an_animation_is_drawn(cli):
 
 
 def test_a_change_to_the_users_code_is_a_new_run(cli):
-    source = "from wpcg.problems.gaussian import gaussian as g\ndef make(**keys): return g(**keys)\n"
+    source = (
+        "from wpcg.problems.gaussian import gaussian as g\ndef make(**keys): return g(**keys)\n"
+    )
     for edit in ("", "# edited\n"):
         Path("edited_problem.py").write_text(source + edit)
         assert "Skipped" not in cli("run", *SDE, *OFFLINE, "problem._target_=edited_problem.make")

@@ -129,6 +129,7 @@ def test_a_server_that_is_down_warns_and_no_password_shows(cli, monkeypatch, sou
             Path("experiment/e.yaml").write_text(f"# @package _global_\ntracking:\n  uri: {uri}\n")
             words = ["--config-dir", ".", "experiment=e"]
         output = cli(*RUN, "-m", "seed=0,1", *words) + cli(*RUN, "--cfg", "all", *words)
+    output += cli("run", "--cfg", "all", f"tracking={{uri:'{uri}'}}")
     assert "connection refused" in output
     assert "hunter2" not in output
     assert len(run_folders()) == 2

@@ -11,13 +11,14 @@ from torch import Tensor
 from wpcg.core import limits
 from wpcg.core.energies import Entropy
 from wpcg.core.errors import check_count
-from wpcg.core.fields import Field, SumField, interaction_field, pair_field
-from wpcg.core.marginals import Cloud
+from wpcg.core.fields import Field, SumField, interaction_field
+from wpcg.core.marginals import Cloud, Marginal
 from wpcg.core.potential import Average
 from wpcg.core.problem import Block, Problem
 from wpcg.core.sampling import seeded
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
+from wpcg.potentials.pairwise import Pairwise
 from wpcg.solvers.particles.bounds import Link
 from wpcg.solvers.particles.density import kde, mean_log_density
 from wpcg.solvers.particles.size import check_reach, too_many
@@ -58,9 +59,11 @@ class Langevin(Solver):
         if self.batch_size is not None:
             check_count("batch_size", self.batch_size)
 
-    @property
-    def _batch(self) -> int | None:
-        """The size of a random batch; None if all pairs interact."""
+    def _batch(self, problem: Problem) -> int | None:
+        """The size of a random batch; None if all pairs interact, or there are none."""
+        alone = all(block.interaction is None for block in problem.blocks)
+        if alone and not isinstance(problem.potential, Pairwise):
+            return None
         size = self.batch_size or (BATCH if self.particles > ALL_PAIRS else self.particles)
         return size if size < self.particles else None
 
@@ -79,9 +82,9 @@ class Langevin(Solver):
     def step(self, state: State, move: Move) -> list[Update]:
         clouds = _points(state)
         drifts = {j: torch.empty_like(clouds[j]) for j in move.blocks}
-        for rows, average in self._views(state, move):
+        for rows, view in self._views(state, move):
             for j, drift in drifts.items():
-                drift[rows] = _force_field(average, j).gradient(clouds[j][rows])
+                drift[rows] = view.gradient(j, clouds[j][rows])
         updates = []
         for j, tau in zip(move.blocks, move.taus, strict=True):
             block, x = state.problem.blocks[j], clouds[j]
@@ -91,50 +94,49 @@ class Langevin(Solver):
             updates.append(Update(Cloud(Link(*block.interval).reflect(x))))
         return updates
 
-    def _views(self, state: State, move: Move) -> Iterator[tuple[slice, Average]]:
+    def _views(self, state: State, move: Move) -> Iterator[tuple[slice, "_View"]]:
         """Groups of particles, each with the state that it feels."""
-        if (size := self._batch) is None:
-            yield slice(None), move.potential
+        whole = _View(move.potential, state.marginals)
+        if (size := self._batch(state.problem)) is None:
+            yield slice(None), whole
             return
         for first in range(0, self.particles, GROUP):
             batches = _random_batches(state, size, move.generator)
-            yield slice(first, first + GROUP), move.potential.replace(dict(enumerate(batches)))
+            yield slice(first, first + GROUP), whole.through(batches)
 
     def objective(self, state: State) -> float:
-        problem, clouds = state.problem, _points(state)
-        if self._batch is None:
-            averages = [state.average]
-        else:
+        problem, clouds, views = state.problem, _points(state), [_whole(state)]
+        if self._batch(problem) is not None:
             count = min(SLICES, math.ceil(self.particles / SLICE))
             slices = zip(*(x[: count * SLICE].tensor_split(count) for x in clouds), strict=True)
-            averages = [_average(state, _recentred(state, parts)) for parts in slices]
+            views = [views[0].through(_recentred(state, parts)) for parts in slices]
         entropy = sum(
             _weight(block) * mean_log_density(x)
             for block, x in zip(problem.blocks, clouds, strict=True)
             if block.internal is not None
         )
-        return sum(a.energy() + _self_energy(a) for a in averages) / len(averages) + entropy
+        return sum(view.energy() for view in views) / len(views) + entropy
 
     def optimality(self, state: State) -> None:
         return None
 
     def first_variation_variance(self, state: State) -> list[float]:
-        average, variances = self._coarse(state, SLICE), []
+        view, variances = self._coarse(state, SLICE), []
         for j, (block, x) in enumerate(zip(state.problem.blocks, _points(state), strict=True)):
-            value = _force_field(average, j)(x[:1000])
+            value = view.field(j)(x[:1000])
             if block.internal is not None:
                 value = value + _weight(block) * kde(x, x[:1000])
             variances.append(float(value.var(correction=0)))
         return variances
 
     def auto_steps(self, state: State, simultaneous: bool) -> list[float]:
-        blocks, average, taus = state.problem.blocks, self._coarse(state, BATCH), []
+        blocks, view, taus = state.problem.blocks, self._coarse(state, BATCH), []
         # Coupling can multiply the largest curvature by the number of blocks.
         caution = min(CAUTION, 1 / len(blocks)) if simultaneous else CAUTION
         for j, (block, x) in enumerate(zip(blocks, _points(state), strict=True)):
             extremes = torch.cat([x.argmin(0), x.argmax(0)])[:32]
             at = torch.cat([x[:32], x[extremes]])
-            _, gradient, hessian = _force_field(average, j).derivatives(at, 2)
+            _, gradient, hessian = view.field(j).derivatives(at, 2)
             curvature = float(torch.linalg.matrix_norm(hessian.nan_to_num(0, 0, 0), 2).max())
             if (variance := float(x.var(0).min())) > 0 and block.internal is not None:
                 # Where V is flat or kinked, neither noise nor drift may outrun the cloud's width.
@@ -148,11 +150,11 @@ class Langevin(Solver):
     def warm_start(self, state: State) -> State:
         return onto_gaussians(state)
 
-    def _coarse(self, state: State, size: int) -> Average:
+    def _coarse(self, state: State, size: int) -> "_View":
         """The state for diagnostics: whole, unless interactions are in batches."""
-        if self._batch is None:
-            return state.average
-        return _average(state, _random_batches(state, size, seeded(0)))
+        if self._batch(state.problem) is None:
+            return _whole(state)
+        return _whole(state).through(_random_batches(state, size, seeded(0)))
 
 
 def _points(state: State) -> list[Tensor]:
@@ -163,24 +165,44 @@ def _weight(block: Block) -> float:
     return block.internal.weight if isinstance(block.internal, Entropy) else 0.0
 
 
-def _average(state: State, clouds: Sequence[Cloud]) -> Average:
-    return state.problem.potential.average(state.problem.blocks, clouds, state.level)
+@dataclass(frozen=True)
+class _View:
+    """What particles feel: V under some state, and the sources of their self-interactions."""
+
+    average: Average
+    sources: Sequence[Marginal]
+
+    def through(self, batches: Sequence[Cloud]) -> "_View":
+        """With batches for sources wherever a sum over all particles would cost O(B²)."""
+        if not isinstance(self.average.potential, Pairwise):
+            return _View(self.average, batches)
+        return _View(self.average.replace(dict(enumerate(batches))), batches)
+
+    def _own(self, j: int) -> Field | None:
+        kernel = self.average.blocks[j].interaction
+        return None if kernel is None else interaction_field(kernel, *self.sources[j].nodes())
+
+    def _terms(self, j: int) -> list[Field]:
+        return [t for t in (self.average.kept_field(j), self._own(j)) if t is not None]
+
+    def field(self, j: int) -> Field:
+        """V_j plus the first variation of the block's self-interaction."""
+        return SumField(self._terms(j))
+
+    def gradient(self, j: int, x: Tensor) -> Tensor:
+        return sum((term.gradient(x) for term in self._terms(j)), torch.zeros_like(x))
+
+    def energy(self) -> float:
+        """V + ΣW_j."""
+        total = self.average.energy()
+        for j, source in enumerate(self.sources):
+            if (field := self._own(j)) is not None:
+                total += float(field(source.nodes()[0]).mean()) / 2
+        return total
 
 
-def _force_field(average: Average, j: int) -> Field:
-    """V_j plus the first variation of the block's self-interaction."""
-    if (kernel := average.blocks[j].interaction) is None:
-        return average.field(j)
-    return SumField([average.field(j), interaction_field(kernel, *average.marginals[j].nodes())])
-
-
-def _self_energy(average: Average) -> float:
-    total = 0.0
-    for block, marginal in zip(average.blocks, average.marginals, strict=True):
-        if block.interaction is not None:
-            points, weights = marginal.nodes()
-            total += float(weights @ pair_field(block.interaction, points, weights)(points))
-    return total
+def _whole(state: State) -> _View:
+    return _View(state.average, state.marginals)
 
 
 def _random_batches(state: State, size: int, generator: torch.Generator) -> list[Cloud]:

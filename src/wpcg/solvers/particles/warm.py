@@ -1,5 +1,7 @@
 """Where ``step=auto`` starts the ``sde`` solver, whose own steps are too short to travel far."""
 
+import copy
+
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Cloud
 from wpcg.core.method import Method
@@ -27,6 +29,8 @@ def onto_gaussians(state: State) -> State:
     free = all(b.internal is not None and (convex or b.init is None) for b in blocks)
     if not free or fitter.refusal(problem):
         return state
+    problem = copy.copy(problem)
+    problem.potential = problem.potential.unbatched()
     like = state.marginals[0].mean
     fit = fitter.init(problem, seeded(0), like.device, like.dtype)
     method = Method(fit, Parallel(), fitter, Auto())

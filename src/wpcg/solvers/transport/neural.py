@@ -5,10 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from wpcg.core.errors import check_choice, check_count
+from wpcg.core.marginals import Array
 from wpcg.core.solver import Move
 from wpcg.solvers.transport import inner
 from wpcg.solvers.transport.forces import Forces
@@ -20,6 +21,7 @@ from wpcg.solvers.transport.solver import TransportSolver
 from wpcg.solvers.transport.system import System
 
 MARGIN = 1e-5  # the gain, in units of the temperature, for which new hidden weights are kept
+WALL = 1.0  # the loss of a map that folds or overflows, from which the line search backs off
 MOST_WEIGHTS = 20_000_000
 
 
@@ -74,7 +76,7 @@ class Neural(TransportSolver):
         practice = replace(fit.map, base=system.practice(j))
         anchor = replace(system.map(j), base=practice.base).points
         if move.explicit:
-            push = move.potential.field(j).gradient(anchor.to(system.dtype)).double()
+            push = move.potential.kept_field(j).gradient(anchor.to(system.dtype)).double()
             anchor = anchor - fit.local.objective.tau * push
         objective = replace(
             fit.local.objective, log_density=practice.base.log_density, anchor=anchor
@@ -99,39 +101,34 @@ class Neural(TransportSolver):
 
 def _trained(start: Map, local: Local, steps: int) -> Map:
     """All of the network's weights after L-BFGS, with the fields as quadratics about each point."""
-    model, unit = local.forces.convex, local.temperature or 1.0
-    lift = start.basis.lift
-    weights = start.weights.clone().requires_grad_()
-    output = lift.new_zeros(lift.shape[1], len(local.root), requires_grad=True)
-    best = (local.value, start)
+    from scipy.optimize import minimize  # torch.optim takes seconds to load
 
-    def loss() -> Tensor:
-        nonlocal best
-        optimiser.zero_grad()
-        coefficients = start.coefficients + lift @ output @ local.root.T
-        trial = replace(start, weights=weights, coefficients=coefficients)
-        value = model.predict(trial.points)[0] + local.objective.transport_and_internal(
-            trial.placement
-        )
-        if not value.isfinite():
-            raise FloatingPointError
-        if value.item() < best[0] and local.objective.allows(trial.placement):
-            found = replace(
-                start, weights=weights.detach().clone(), coefficients=coefficients.detach()
+    model, unit = local.forces.convex, local.unit or 1.0
+    lift, count, dim = start.basis.lift, len(start.weights), len(local.root)
+    best, calls = (local.value, start), 0
+
+    def loss(vector: Array) -> tuple[float, Array]:
+        nonlocal best, calls
+        if (calls := calls + 1) > steps:
+            raise StopIteration
+        with torch.enable_grad():
+            unknowns = torch.tensor(vector, device=lift.device, requires_grad=True)
+            change = lift @ unknowns[count:].view(-1, dim) @ local.root.T
+            trial = replace(
+                start, weights=unknowns[:count], coefficients=start.coefficients + change
             )
-            best = (value.item(), found)
-        scaled: Tensor = (value - local.value) / unit
-        scaled.backward()
-        return scaled.detach()
+            internal = local.objective.transport_and_internal(trial.placement)
+            value = model.predict(trial.points)[0] + internal
+        if not (value.isfinite() and local.objective.allows(trial.placement)):
+            return WALL, np.zeros_like(vector)
+        if value.item() < best[0]:
+            weights, coefficients = trial.weights.detach().clone(), trial.coefficients.detach()
+            best = (value.item(), replace(start, weights=weights, coefficients=coefficients))
+        gradient = torch.autograd.grad(value, unknowns)[0]
+        return (value.item() - local.value) / unit, gradient.cpu().numpy() / unit
 
-    history = max(3, min(20, MOST_WEIGHTS // len(weights) // 4))
-    optimiser = torch.optim.LBFGS(
-        [weights, output],
-        max_iter=steps,
-        max_eval=steps,
-        history_size=history,
-        line_search_fn="strong_wolfe",
-    )
-    with suppress(FloatingPointError):  # a trial step overflowed; the best one so far stands
-        optimiser.step(loss)
+    first = np.append(start.weights.cpu().numpy(), np.zeros(lift.shape[1] * dim))
+    history = max(3, min(20, MOST_WEIGHTS // count // 4))
+    with suppress(StopIteration):
+        minimize(loss, first, jac=True, method="L-BFGS-B", options={"maxcor": history})
     return best[1]

@@ -44,6 +44,7 @@ class TransportSolver(Solver):
     default_tolerance: ClassVar[float] = 2e-3
     default_iterations: ClassVar[int] = 100
     forward_backward: ClassVar[bool] = True
+    best_responses: ClassVar[bool] = True
     estimates: ClassVar[tuple[str, ...]] = ("objective", "first_variation_variance", "residual")
 
     particles: int = 1000
@@ -110,7 +111,7 @@ class TransportSolver(Solver):
         ]
 
     def _step(self, system: System, j: int, tau: float, move: Move) -> Update:
-        old, field = system.map(j), move.potential.field(j)
+        old, field = system.map(j), move.potential.kept_field(j)
         objective = replace(system.objective(j), tau=tau)
         forces = Forces(None if move.explicit else field, old.block.interaction, system.dtype)
         if move.explicit:

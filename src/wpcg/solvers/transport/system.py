@@ -139,7 +139,7 @@ class System:
 
     def forces(self, j: int) -> Forces:
         interaction = self.state.problem.blocks[j].interaction
-        return Forces(self.state.average.field(j), interaction, self.dtype)
+        return Forces(self.state.average.kept_field(j), interaction, self.dtype)
 
     def local(self, j: int) -> Local:
         """F and its derivatives in block j, here."""
@@ -174,7 +174,7 @@ class System:
 
     def felt(self, j: int) -> Tensor:
         """V_j and the first variation of W_j at the particles."""
-        x, field = self.state.marginals[j].nodes()[0], self.state.average.field(j)
+        x, field = self.state.marginals[j].nodes()[0], self.state.average.kept_field(j)
         return self.state.cached(("felt", j), lambda: field(x).double() + self._own(j))
 
     def first_variation(self, j: int) -> Tensor:

@@ -13,7 +13,7 @@ from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update, Verdict
 from wpcg.core.state import State
 from wpcg.solvers.particles.size import check_reach, too_many
-from wpcg.solvers.transport import acceleration, inner, verdict
+from wpcg.solvers.transport import acceleration, inner, measures, verdict
 from wpcg.solvers.transport.forces import Forces
 from wpcg.solvers.transport.inner import Fit
 from wpcg.solvers.transport.maps import Features
@@ -149,7 +149,7 @@ class TransportSolver(Solver):
         return [float(system.first_variation(j).var(correction=0)) for j in system.indices]
 
     def optimality(self, state: State) -> float:
-        return verdict.distance(self._system(state))
+        return measures.distance(self._system(state))
 
     def certify(self, state: State, tolerance: float) -> Verdict:
         return verdict.certify(self._system(state), tolerance)
@@ -167,7 +167,7 @@ class TransportSolver(Solver):
             new = acceleration.damped(old, new)
         new = acceleration.translated(new)
         whole = all(a is not b for a, b in zip(before.marginals, after.marginals, strict=True))
-        return verdict.with_gain(old, new, whole)
+        return measures.with_gain(old, new, whole)
 
 
 def _in_order(pushed: Tensor, points: Tensor) -> Tensor:

@@ -116,6 +116,10 @@ class System:
         state = self.state.moved({j: self.cloud(new) for j, new in maps.items()})
         return replace(self, state=state.remembering(stored).settled())
 
+    def carried(self) -> "System":
+        """The same maps with their own densities, not estimated ones."""
+        return replace(self, smoothed=False).moved({j: self.map(j) for j in self.indices})
+
     def log_density(self, j: int) -> Tensor:
         """log ρ_j at the particles, carried or estimated."""
         cloud = self.state.marginals[j]

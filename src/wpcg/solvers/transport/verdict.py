@@ -1,6 +1,6 @@
-"""How far a state is from the minimiser, and whether the maps can vouch for it."""
+"""The ways in which maps that have settled can still be a wrong answer."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -9,8 +9,9 @@ from wpcg.core.energies import Entropy
 from wpcg.core.problem import Block
 from wpcg.core.solver import Verdict
 from wpcg.core.state import State
-from wpcg.solvers.transport import acceleration
-from wpcg.solvers.transport.newton import direction
+from wpcg.core.symmetry import improper_blocks
+from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
+from wpcg.solvers.transport import acceleration, measures
 from wpcg.solvers.transport.system import System
 from wpcg.solvers.transport.wells import missed_well
 
@@ -19,7 +20,7 @@ NOTABLE = (0.1, 0.04)
 DOUBTFUL = (0.3, 0.1)
 ADVICE = "try more particles and a larger map, or the quantile, grid or sde solver"
 
-CLOSE = 0.1  # sds
+QUADRATURE = 0.01  # sds; a finer rule for integrating V that changes less is not taken up
 
 
 def folding(block: Block) -> str:
@@ -29,99 +30,73 @@ def folding(block: Block) -> str:
     )
 
 
-def with_gain(before: System, after: System, whole: bool) -> State:
-    """The state after an automatic step, with what that did to F if it moved every block."""
-    gain = math.inf
-    if whole and not after.smoothed:
-        rounding = 4 * torch.finfo(after.dtype).eps * abs(after.energy())
-        gain = abs(before.energy() - after.energy()) + rounding
-    return after.state.remembering({"gain": np.array(gain)})
-
-
-def distance(system: System) -> float:
-    """The longest Newton step on F itself, in sds: of one block's map, or of all means at once.
-
-    Where V has kinks, or only the sample prefers one of two maps with the same density, Newton's
-    step never vanishes. Then what an automatic step, which minimises F in each block, last gained
-    stands in for the nonlinear part of the step.
-    """
-    sizes, gain = [], float(system.state.memory.get("gain", math.inf))
-    for j in system.indices:
-        local = system.local(j)
-        step = direction(local, system.map(j).basis, swirl=1.0)
-        size = local.size(step)
-        if size < CLOSE and local.unit > 0:
-            dim, bend = len(local.root), math.sqrt(gain / local.unit / step.numel())
-            size = min(size, max(bend, local.size(step[: 1 + dim]) / dim))
-        sizes.append(size)
-    if len(sizes) > 1:
-        sizes.append(acceleration.shift_size(system, acceleration.translation(system).newton()))
-    return float(torch.tensor(sizes).max())
-
-
-def spread_error(system: System, j: int) -> float:
-    """How far reweighting by the first variation moves the mean or an sd of an entropic block.
-
-    The weights turn the block's density into the one that its field calls for. The result is in
-    sds, and does not fade with the dimension as ``misfit`` does.
-    """
-    local, latent = system.local(j), system.map(j).placement.latent
-    if not isinstance(local.objective.internal, Entropy):
-        return 0.0
-    weights = (-system.first_variation(j) / local.temperature).softmax(0)
-    scores = (latent - latent.mean(0)) / latent.std(0, correction=0)
-    mean = weights @ scores
-    sd = (weights @ (scores - mean).square()).sqrt()
-    return float(torch.cat([mean, sd - 1]).abs().max())
-
-
-def misfit(system: System, j: int) -> float:
-    """How far block j is from stationary among all distributions, not just its map's.
-
-    With diffusion, the sd of the first variation over the temperature, per coordinate. Without,
-    the particles' own Newton steps over the cloud's spread.
-    """
-    local = system.local(j)
-    if local.objective.internal is not None:
-        spread = float(system.first_variation(j).std(correction=0))
-        return float(spread / local.temperature / len(local.root) ** 0.5)
-    inverse = torch.linalg.pinv(local.forces.convex.hessian.mean(0), hermitian=True)
-    return float(local.size(local.forces.gradient @ inverse) / len(local.pull) ** 0.5)
-
-
 def certify(system: System, tolerance: float) -> Verdict:
-    """Refuse a saddle, a fold, or a map that is the best of its kind and still far off."""
+    """Go on from a better state, give up, or accept."""
+    state, problem = system.state, system.state.problem
+    if problem.is_posterior and (names := improper_blocks(state)):
+        return Verdict(
+            doubt=f"the posterior is improper, since {', '.join(map(repr, names[:6]))} can move "
+            "without changing it; add proper priors or remove the redundant parameter"
+        )
     if (escape := _off_the_saddle(system)) is not None:
-        return Verdict(resume=escape.state)
-    warnings = []
-    for j, block in enumerate(system.state.problem.blocks):
-        if block.internal is not None and system.map(j).folds_between_particles():
-            return Verdict(doubt=f"the map of block {block.name!r} folds between its particles")
-        if system.smoothed and not isinstance(block.internal, Entropy | None):
-            return Verdict(
-                doubt=f"the kernel density estimate biases block {block.name!r}, although its "
-                "particles have settled (density='jacobian' has no such bias)"
-            )
-        if (well := missed_well(system, j)) is not None:
-            return Verdict(
-                doubt=f"block {block.name!r} has another well, near "
-                f"{np.array2string(well.cpu().numpy(), precision=3, threshold=8)}, that its "
-                "particles have not reached; start there, or use the quantile or grid solver"
-            )
-        if system.smoothed:
-            continue
-        errors = misfit(system, j), spread_error(system, j)
-        if _exceeds(errors, DOUBTFUL, tolerance):
-            return Verdict(
-                doubt=f"the map of block {block.name!r} cannot take the minimiser's shape (its "
-                f"first variation is uneven by {max(errors):.2g}); {ADVICE}"
-            )
-        if _exceeds(errors, NOTABLE, tolerance):
-            warnings.append(
-                f"The shape of block {block.name!r} is only roughly fitted, and its sds may be "
-                f"several per cent off; {ADVICE}."
-            )
-    return Verdict(warnings=tuple(warnings))
+        if "gain" in state.memory:  # only step=auto may jump
+            return Verdict(resume=escape.state)
+        return Verdict(
+            doubt="this is a saddle point of F; use step=auto, or an init off the symmetry"
+        )
+    change = float(state.memory.get("quadrature", 0.0))  # made by the last refinement
+    if state.average.finer() is not None:
+        finer = replace(system, state=state.at_level(state.level + 1))
+        if not (change := measures.disagreement(system, finer)) <= max(QUADRATURE, tolerance):
+            return Verdict(resume=finer.state.remembering({"quadrature": np.array(change)}))
+    elif not change <= max(5 * QUADRATURE, tolerance):
+        return Verdict(
+            doubt=f"the finest rule for integrating V still moved the answer by {change:.2g} sd"
+        )
+    verdicts = [_of_block(system, j, tolerance) for j in system.indices]
+    if doubts := [verdict for verdict in verdicts if verdict.doubt]:
+        return doubts[0]
+    return Verdict(warnings=(*(w for v in verdicts for w in v.warnings), *_narrowness(state)))
+
+
+def _of_block(system: System, j: int, tolerance: float) -> Verdict:
+    block = system.state.problem.blocks[j]
+    if block.internal is not None and system.map(j).folds_between_particles():
+        return Verdict(doubt=f"the map of block {block.name!r} folds between its particles")
+    if system.smoothed and not isinstance(block.internal, Entropy | None):
+        return Verdict(
+            doubt=f"the kernel density estimate biases block {block.name!r}, although its "
+            "particles have settled (density='jacobian' has no such bias)"
+        )
+    if (well := missed_well(system, j)) is not None:
+        where = np.array2string(well.cpu().numpy(), precision=3, threshold=8)
+        return Verdict(
+            doubt=f"block {block.name!r} has another well, near {where}, that its particles have "
+            "not reached; use the quantile or grid solver, or sde from a wide init"
+        )
+    # With entropy an estimated density drops out of the steps, so judge the carried one.
+    system = system.carried() if system.smoothed else system
+    errors = measures.misfit(system, j), measures.spread_error(system, j)
+    if _exceeds(errors, DOUBTFUL, tolerance):
+        return Verdict(
+            doubt=f"the map of block {block.name!r} cannot take the minimiser's shape (its first "
+            f"variation is uneven by {max(errors):.2g}); {ADVICE}"
+        )
+    if _exceeds(errors, NOTABLE, tolerance):
+        rough = (
+            f"The shape of block {block.name!r} is only roughly fitted, and its sds may be "
+            f"several per cent off; {ADVICE}."
+        )
+        return Verdict(warnings=(rough,))
+    return Verdict()
+
+
+def _narrowness(state: State) -> list[str]:
+    blocks = state.problem.blocks
+    if not state.problem.is_posterior or len(blocks) == 1:
+        return []
+    names = [b.name if b.dim == 1 else f"{b.name}[{i}]" for b in blocks for i in range(b.dim)]
+    return narrowness_warning(names, linear_response(state.average))
 
 
 def _exceeds(errors: tuple[float, float], limits: tuple[float, float], tolerance: float) -> bool:

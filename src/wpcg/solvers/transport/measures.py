@@ -1,0 +1,89 @@
+"""How far a state is from the best of its maps, and that from the minimiser."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wpcg.core.energies import Entropy
+from wpcg.core.state import State
+from wpcg.solvers.transport import acceleration
+from wpcg.solvers.transport.newton import direction
+from wpcg.solvers.transport.system import System
+
+CLOSE = 0.1  # sds
+
+
+def _step(system: System, j: int) -> Tensor:
+    return system.state.cached(
+        ("newton", j), lambda: direction(system.local(j), system.map(j).basis, swirl=1.0)
+    )
+
+
+def with_gain(before: System, after: System, whole: bool) -> State:
+    """The state after an automatic step, with what that did to F if it moved every block."""
+    gain = math.inf
+    if whole and not after.smoothed:
+        rounding = 4 * torch.finfo(after.dtype).eps * abs(after.energy())
+        gain = abs(before.energy() - after.energy()) + rounding
+    return after.state.remembering({"gain": np.array(gain)})
+
+
+def distance(system: System) -> float:
+    """The longest Newton step on F itself, in sds: of one block's map, or of all means at once.
+
+    Where V has kinks, or only the sample prefers one of two maps with the same density, Newton's
+    step never vanishes. Then what an automatic step, which minimises F in each block, last gained
+    stands in for the nonlinear part of the step.
+    """
+    sizes, gain = [], float(system.state.memory.get("gain", math.inf))
+    for j in system.indices:
+        local = system.local(j)
+        step = _step(system, j)
+        size = local.size(step)
+        if size < CLOSE and local.unit > 0:
+            dim, bend = len(local.root), math.sqrt(gain / local.unit / step.numel())
+            size = min(size, max(bend, local.size(step[: 1 + dim]) / dim))
+        sizes.append(size)
+    if len(sizes) > 1:
+        sizes.append(acceleration.shift_size(system, acceleration.translation(system).newton()))
+    return float(torch.tensor(sizes).max())
+
+
+def disagreement(system: System, other: System) -> float:
+    """How far apart, in sds, the Newton steps of two views of the same maps are."""
+    sizes = [system.local(j).size(_step(other, j) - _step(system, j)) for j in system.indices]
+    these, those = (acceleration.translation(s).newton() for s in (system, other))
+    shifts = [a - b for a, b in zip(these, those, strict=True)]
+    return max(*sizes, acceleration.shift_size(system, shifts))
+
+
+def spread_error(system: System, j: int) -> float:
+    """How far reweighting by the first variation moves the mean or an sd of an entropic block.
+
+    The weights turn the block's density into the one that its field calls for. The result is in
+    sds, and does not fade with the dimension as ``misfit`` does.
+    """
+    local, latent = system.local(j), system.map(j).placement.latent
+    if not isinstance(local.objective.internal, Entropy):
+        return 0.0
+    weights = (-system.first_variation(j) / local.temperature).softmax(0)
+    scores = (latent - latent.mean(0)) / latent.std(0, correction=0)
+    mean = weights @ scores
+    sd = (weights @ (scores - mean).square()).sqrt()
+    return float(torch.cat([mean, sd - 1]).abs().max())
+
+
+def misfit(system: System, j: int) -> float:
+    """How far block j is from stationary among all distributions, not just its map's.
+
+    With diffusion, the sd of the first variation over the temperature, per coordinate. Without,
+    the particles' own Newton steps over the cloud's spread.
+    """
+    local = system.local(j)
+    if local.objective.internal is not None:
+        spread = float(system.first_variation(j).std(correction=0))
+        return float(spread / local.temperature / len(local.root) ** 0.5)
+    inverse = torch.linalg.pinv(local.forces.convex.hessian.mean(0), hermitian=True)
+    return float(local.size(local.forces.gradient @ inverse) / len(local.pull) ** 0.5)

@@ -1,0 +1,188 @@
+"""What ``sde``, ``kernel`` and ``neural`` must all do."""
+
+import math
+from dataclasses import replace
+
+import pytest
+import torch
+from scipy import stats
+from torch.distributions import MultivariateNormal
+
+import wpcg
+from tests.solvers.particles.support import (
+    LEVELS,
+    full_covariance,
+    gaussian_errors,
+    quantile_error,
+    species,
+    tensor,
+)
+from wpcg.core.fields import TILE
+from wpcg.problems.gaussian import gaussian
+
+SOLVERS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
+MEAN, COV = tensor([1, -2, 0, 3, 0.5]), full_covariance(5)
+
+
+def five_dimensions(init=None):
+    precision = torch.linalg.inv(COV)
+    block = wpcg.Block("x", 5, init=init)
+    return wpcg.Problem([block], lambda x: ((x - MEAN) @ precision * (x - MEAN)).sum(-1) / 2)
+
+
+def allowance(result):
+    """In sds: for ``sde`` its bias and four standard errors."""
+    n = len(next(iter(result.marginals.values())).points)
+    return 0.025 + 4 * math.sqrt(2 / n) if result.info["solver"] == "sde" else 0.005
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        (wpcg.Kernel(), {}),
+        (wpcg.Neural(), {}),
+        (wpcg.Langevin(4000), {"iterations": 60}),
+        pytest.param(
+            wpcg.Langevin(4000), {"step": 0.008, "iterations": 3500}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_recovers_a_full_covariance_in_five_dimensions(solver, options):
+    result = wpcg.minimize(five_dimensions(), solver=solver, diagnostics=0, **options)
+    assert max(gaussian_errors(result.marginals["x"], MEAN, COV)) < allowance(result)
+    minimum = -float(torch.logdet(2 * math.pi * COV)) / 2
+    assert result.objective == pytest.approx(minimum, abs=allowance(result))
+
+
+@pytest.mark.parametrize(
+    ("solver", "options"),
+    [
+        (wpcg.Kernel(particles=100), {}),
+        (wpcg.Neural(particles=100), {}),
+        pytest.param(
+            wpcg.Langevin(8000), {"step": 0.02, "iterations": 100}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_an_interaction_that_is_not_symmetric(solver, options):
+    # W(ρ) = mᵀ·M·m + E‖x‖²/2 + e·m, so the minimiser is a Gaussian of precision 2.
+    M, e, centre = tensor([[0.5, 0.9], [-0.3, 0.2]]), tensor([1.5, -1]), tensor([-1, 2])
+    block = wpcg.Block("x", 2, interaction=lambda x, y: (x @ M * y + x * x / 2 + e * y).sum(-1))
+    problem = wpcg.Problem([block], lambda x: (x - centre).square().sum(-1) / 2)
+    result = wpcg.minimize(problem, solver=solver, diagnostics=0, **options)
+    eye = torch.eye(2).double()
+    mean = torch.linalg.solve(2 * eye + M + M.T, centre - e)
+    assert max(gaussian_errors(result.marginals["x"], mean, eye / 2)) < allowance(result)
+
+
+@pytest.mark.parametrize("scheme", [wpcg.Parallel(), wpcg.Sequential(), wpcg.Random()])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_every_scheme_finds_the_minimiser(solver, scheme):
+    problem = gaussian(blocks=2, dim=2, correlation=0.4, mean=[1, 0, -1, 2])
+    result = wpcg.minimize(problem, scheme, solver(particles=400), iterations=30, diagnostics=0)
+    assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
+    for found, exact in zip(result.marginals.values(), problem.solution, strict=True):
+        assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)
+
+
+@pytest.mark.parametrize(
+    ("bounds", "potential", "law"),
+    [
+        ((0, None), lambda x: x * x / 2, stats.halfnorm()),
+        ((None, 1), lambda x: (x - 1) ** 2 / 2, stats.truncnorm(-math.inf, 0, loc=1)),
+        ((1, 3), lambda x: x, stats.truncexpon(2, loc=1)),
+    ],
+)
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_bounds(solver, bounds, potential, law):
+    block = wpcg.Block("x", bounds=bounds)
+    problem = wpcg.Problem([block], lambda x: potential(x).sum(-1))
+    result = wpcg.minimize(problem, solver=solver(), iterations=100, diagnostics=0)
+    points, (lower, upper) = result.marginals["x"].points, block.interval
+    assert lower <= points.min() and points.max() <= upper
+    assert quantile_error(result, law.ppf(LEVELS)) < allowance(result)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_without_diffusion_the_cloud_collapses_onto_the_minimum(solver):
+    problem = wpcg.Problem([wpcg.Block("x", 3, None)], lambda x: (x - 2).square().sum(-1))
+    result = wpcg.minimize(problem, solver=solver(particles=50), iterations=200, diagnostics=0)
+    assert (result.marginals["x"].points - 2).abs().max() < 1e-3
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_first_variation_is_flat_at_the_minimiser_and_not_beside_it(solver):
+    def variance(shift):
+        law = MultivariateNormal(tensor([shift, 0]), torch.eye(2).double())
+        problem = wpcg.Problem([wpcg.Block("x", 2, init=law)], lambda x: (x * x).sum(-1) / 2)
+        result = wpcg.minimize(problem, solver=solver(), iterations=0)
+        return result.history["first_variation_variance"][0]
+
+    floor = 0.05 if solver is wpcg.Langevin else 1e-12  # sde estimates the density
+    assert variance(0) < floor
+    assert variance(1) == pytest.approx(1, abs=2 * floor)  # the variance of x₁
+
+
+@pytest.mark.parametrize("step", [0.05, "auto"])
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
+    def run(**options):
+        result = wpcg.minimize(
+            species("quartic"),
+            wpcg.Random(updates=3),
+            solver(particles=40),
+            step,
+            tolerance=0,
+            diagnostics=0,
+            **{"iterations": 3} | options,
+        )
+        return result, torch.cat([m.points for m in result.marginals.values()])
+
+    whole, stored = run()[1], run(iterations=1)[0].checkpoint
+    copies = tuple(m.from_arrays(m.to_arrays()) for m in stored.marginals)
+    assert torch.equal(run(resume=replace(stored, marginals=copies))[1], whole)
+    assert not torch.equal(run(seed=1)[1], whole)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_single_precision(solver):
+    problem = gaussian(blocks=2, dim=3, correlation=0.2)
+    result = wpcg.minimize(problem, solver=solver(particles=300), iterations=5, dtype="float32")
+    assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
+    found, exact = result.marginals["x1"], problem.solution[0]
+    assert found.points.dtype == torch.float32
+    assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_pairs_are_summed_a_tile_at_a_time(solver):
+    sizes = []
+
+    def interaction(x, y):
+        sizes.append(x[..., 0].numel())
+        return (x * y).sum(-1)
+
+    problem = wpcg.Problem([wpcg.Block("x", interaction=interaction)], lambda x: (x * x).sum(-1))
+    wpcg.minimize(problem, solver=solver(particles=600), step=0.1, iterations=1, diagnostics=0)
+    assert TILE / 2 < max(sizes) <= TILE < 600**2
+
+
+@pytest.mark.parametrize(
+    ("solver", "settings", "message"),
+    [
+        (wpcg.Langevin, {"particles": 1}, "particles"),
+        (wpcg.Langevin, {"particles": 10**12}, "particles"),
+        (wpcg.Langevin, {"batch_size": 0}, "batch_size"),
+        (wpcg.Kernel, {"particles": 2.5}, "particles"),
+        (wpcg.Kernel, {"density": "KDE "}, "density"),
+        (wpcg.Kernel, {"centers": 900}, "centers"),
+        (wpcg.Kernel, {"length_scale": math.nan}, "length_scale"),
+        (wpcg.Kernel, {"inner_rate": 1.0}, "inner_tolerance"),
+        (wpcg.Neural, {"inner_tolerance": 1, "inner_decay": "geometric", "inner_rate": 2}, "rate"),
+        (wpcg.Neural, {"activation": "gelu"}, "activation"),
+        (wpcg.Neural, {"width": 4096, "depth": 50}, "weights"),
+    ],
+)
+def test_bad_settings_are_named(solver, settings, message):
+    with pytest.raises(wpcg.InputError, match=message):
+        solver(**settings)

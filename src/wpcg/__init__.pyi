@@ -21,6 +21,8 @@ from .diagnostics.reference import reference_solution as reference_solution
 from .diagnostics.wasserstein import w2_squared as w2_squared
 from .pipeline.record.runs import load_runs as load_runs
 from .pipeline.record.storage import load as load
+from .problems.barenblatt import Barenblatt as Barenblatt
+from .problems.barenblatt import barenblatt as barenblatt
 from .problems.model import model as model
 from .problems.pyro_model import from_pyro as from_pyro
 from .problems.regression_glm import glm as glm

@@ -83,9 +83,9 @@ class CustomEnergy(InternalEnergy):
             raise InputError(
                 f"The internal energy h must be a differentiable torch function of ρ: {error}"
             ) from error
-        if value.shape != density.shape or not (value[:49].isfinite().all()):
+        if value.shape != density.shape or not value[:41].isfinite().all():
             raise InputError("The internal energy h must give one finite value for each ρ > 0.")
-        if value[0].abs() > 1e-3 * value[:49].abs().max():
+        if value[0].abs() > 1e-3 * value[:49].nan_to_num(0.0, 0.0, 0.0).abs().max():
             raise InputError("The internal energy h must have h(0) = 0: subtract its constant.")
         slope = slope[slope.isfinite()]
         if (slope.diff() < -1e-9 * slope[1:].abs()).any():

@@ -1,7 +1,9 @@
 """The field that masses on one lattice make on another, without a matrix of all pairs."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -16,6 +18,7 @@ from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, mesh
 Function = Callable[[Tensor], Tensor]
 
 ORDER = 6  # of the interpolation between lattices
+COARSEST = 6.0  # the most cells to a node of a smooth kernel's table
 
 
 class Operator(Protocol):
@@ -34,16 +37,47 @@ class Convolution:
     """mass ↦ Σ_b mass_b · K(x − y_b) by a padded FFT, for y in ``source`` and x in ``target``.
 
     Unequal lattices meet on multiples of the coarser spacing. Masses go there by the transpose of
-    the interpolation that brings the field back, so that action equals reaction.
+    the interpolation that brings the field back, so that action equals reaction. In the plane they
+    meet on a coarser one still if K is smooth enough for an error below ``tolerance``.
     """
 
-    def __init__(self, kernel: Function, source: Lattice, target: Lattice, like: Tensor) -> None:
-        spacing = np.maximum(source.spacing, target.spacing)
-        self._gather, self._read = [], []
+    def __init__(
+        self, kernel: Function, source: Lattice, target: Lattice, like: Tensor, tolerance: float = 0
+    ) -> None:
+        finest = np.maximum(source.spacing, target.spacing)
+        factor = COARSEST if tolerance > 0 and source.dim == 2 else 1.0
+        while factor >= 2:
+            # Rounded to a ladder, so that a lattice's stencils serve many pairs.
+            spacing = 2 ** (np.floor(3 * np.log2(factor * finest)) / 3)
+            self._tabulate(kernel, source, target, spacing, like)
+            if (excess := _roughness(self.table) / tolerance) <= 1:
+                break
+            factor *= min(0.79, excess ** (-1 / ORDER)) if excess < np.inf else 0.0
+        else:
+            self._tabulate(kernel, source, target, None if source == target else finest, like)
+        self._padded = [fft.next_fast_len(n, real=True) for n in self.table.shape]
+        self._spectrum = fft.rfftn(self.table, self._padded)
+
+    def reversed(self) -> "Convolution":
+        """From the target to the source, for an even K."""
+        other = copy.copy(self)
+        other._gather, other._read = [w.T for w in self._read], [w.T for w in self._gather]
+        other.table = np.flip(self.table)
+        other._spectrum = fft.rfftn(other.table, self._padded)
+        other._valid = tuple(slice(v.stop - v.start - 1, v.stop) for v in self._valid)
+        return other
+
+    def _tabulate(
+        self, kernel: Function, source: Lattice, target: Lattice, meet: Array | None, like: Tensor
+    ) -> None:
+        """K at every difference between the nodes: the cells themselves if ``meet`` is None."""
+        self._gather: list[Array] = []
+        self._read: list[Array] = []
+        spacing = source.spacing if meet is None else meet
         offset, inputs, outputs = np.zeros(source.dim), source.shape, target.shape
-        if source != target:
-            start, inputs, weights = _stencils(source, spacing)
-            first, outputs, self._read = _stencils(target, spacing)
+        if meet is not None:
+            start, inputs, weights = _stencils(source, tuple(spacing))
+            first, outputs, self._read = _stencils(target, tuple(spacing))
             self._gather, offset = [w.T for w in weights], first - start
         steps = [k + np.arange(1 - n, m) for k, n, m in zip(offset, inputs, outputs, strict=True)]
         gaps = mesh([k * h for k, h in zip(steps, spacing, strict=True)])
@@ -51,16 +85,29 @@ class Convolution:
         origin = np.ix_(*[k == 0 for k in steps])
         if not np.isfinite(self.table[origin]).all():
             self.table[origin] = _at_singularity(kernel, spacing, like)
-        self._padded = [fft.next_fast_len(n, real=True) for n in self.table.shape]
-        self._spectrum = fft.rfftn(self.table, self._padded)
         self._valid = tuple(slice(n - 1, n - 1 + m) for n, m in zip(inputs, outputs, strict=True))
 
     def __call__(self, mass: Array) -> Array:
-        spectrum = fft.rfftn(along_axes(self._gather, mass), self._padded) * self._spectrum
-        return along_axes(self._read, fft.irfftn(spectrum, self._padded)[self._valid])
+        # One axis at a time, so that the rows of padding are never transformed.
+        spectrum = np.fft.rfft(along_axes(self._gather, mass), self._padded[-1])
+        if spectrum.ndim == 1:
+            spectrum *= self._spectrum
+        else:
+            spectrum = np.fft.fft(spectrum, self._padded[0], 0) * self._spectrum
+            spectrum = np.fft.ifft(spectrum, axis=0)[self._valid[0]]
+        field = np.fft.irfft(spectrum, self._padded[-1])[..., self._valid[-1]]
+        return along_axes(self._read, field)
 
 
-def _stencils(lattice: Lattice, spacing: Array) -> tuple[Array, tuple[int, ...], list[Array]]:
+def _roughness(table: Array) -> float:
+    """The largest error of interpolating the table, from its differences of that order."""
+    return sum(0.005 * float(np.abs(np.diff(table, ORDER, axis)).max()) for axis in (0, 1))
+
+
+@lru_cache(maxsize=64)
+def _stencils(
+    lattice: Lattice, spacing: tuple[float, ...]
+) -> tuple[Array, tuple[int, ...], list[Array]]:
     """The first multiple of ``spacing`` that the lattice reads from, how many, and the weights."""
     places = [x / h for x, h in zip(lattice.axes, spacing, strict=True)]
     first = np.floor([p[0] for p in places]) - (ORDER - 1) // 2

@@ -20,6 +20,8 @@ class EvenKernel:
 
     def __init__(self, function: Callable[[Tensor], Tensor], dim: int) -> None:
         self.function, self.dim = function, dim
+        # K = strength · shape. Kernels of one shape share their tables on a lattice.
+        self.shape, self.strength = function, 1.0
 
     @cached_property
     def _at_origin(self) -> float | None:
@@ -44,12 +46,16 @@ class EvenKernel:
         return pair_field(lambda x, y: self(x - y), points, weights)
 
 
+def _half_arctan(y: Tensor) -> Tensor:
+    return y.square().sum(-1).atan() / 2
+
+
 class Arctan(EvenKernel):
     """K(y) = (strength/2)·arctan‖y‖², the kernel of section 5.2 with strength Q_i·Q_j."""
 
     def __init__(self, strength: float, dim: int) -> None:
-        super().__init__(lambda y: strength / 2 * y.square().sum(-1).atan(), dim)
-        self.strength, self.curvature = strength, abs(strength)
+        super().__init__(lambda y: strength * _half_arctan(y), dim)
+        self.shape, self.strength, self.curvature = _half_arctan, strength, abs(strength)
 
     def __call__(self, y: Tensor) -> Tensor:
         return self.function(y)

@@ -120,7 +120,9 @@ def charged_species(
     # The appendix's λ. Its 4Q² is (m + 1)Q² at m = 3, and more species need the larger factor.
     margins = alpha * r - max(4, m + 1) * q**2 - abs(q) * (abs(q).sum() - abs(q))
     convexity = float(margins.min()) if margins.min() > 0 else None
-    return _assemble(blocks, wells, kernels, name="species", convexity=convexity)
+    problem = _assemble(blocks, wells, kernels, name="species", convexity=convexity)
+    problem.potential.convex = convexity is not None
+    return problem
 
 
 def _well(stiffness: float, centre: Tensor, quartic: float, x: Tensor) -> Tensor:

@@ -119,10 +119,11 @@ class GridMarginal(Marginal):
         row, across = _invert(profile(self.mass, 0), levels[:, 0])
         if self.dim == 1:
             return np.asarray(lattice.lower + lattice.spacing * (row + across)[:, None])
-        cells = np.stack([row + across, np.empty(len(row))], 1)
-        order = np.argsort(row, kind="stable")
-        for chosen in np.split(order, np.flatnonzero(np.diff(row[order])) + 1):
-            cells[chosen, 1] = np.add(*_invert(self.mass[row[chosen[0]]], levels[chosen, 1]))
+        # The rows in use, each scaled to mass one, are laid end to end and inverted at once.
+        used, rank = np.unique(row, return_inverse=True)
+        rows = self.mass[used] / self.mass[used].sum(1, keepdims=True)
+        cell, into = _invert(rows.ravel(), (rank + levels[:, 1].clip(1e-9, 1 - 1e-9)) / len(used))
+        cells = np.stack([row + across, cell % lattice.shape[1] + into], 1)
         # Spreading adds spacing²/12 to each variance, which a 2-D lattice is too coarse to ignore.
         mean, cov = self.moments
         added = np.diag(lattice.spacing**2 / 12)

@@ -1,7 +1,7 @@
 """The terms of F on lattices. Whatever is costly is kept for the length of a run."""
 
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -32,6 +32,12 @@ def grids(state: State) -> list[GridMarginal]:
     return [m for m in state.marginals if isinstance(m, GridMarginal)]
 
 
+def known_convex(problem: Problem) -> bool:
+    """Whether F has one stationary point. ``Pairwise.convex`` counts the self-interactions."""
+    alone = all(block.interaction is None for block in problem.blocks)
+    return problem.potential.convex and (alone or isinstance(problem.potential, Pairwise))
+
+
 class Fields:
     """One problem's laws, potentials and convolutions."""
 
@@ -41,6 +47,13 @@ class Fields:
         self.rounding = torch.finfo(self.like.dtype).eps
         laws = {h: law_of(h) for h in {b.internal for b in self.blocks} if h is not None}
         self.laws: list[Law] = [laws[b.internal] for b in self.blocks if b.internal is not None]
+        self.smoothing = 1e-4  # in heats; the solver sets it from its accuracy
+        kernels = [
+            b.interaction.kernel for b in self.blocks if isinstance(b.interaction, SelfInteraction)
+        ]
+        if isinstance(potential := state.problem.potential, Pairwise):
+            kernels += potential.kernels.values()
+        self._strongest = max((abs(k.strength) for k in kernels), default=1.0)
         self._kept: dict[Hashable, tuple[Any, int]] = {}
         self._cells = 0
 
@@ -57,11 +70,23 @@ class Fields:
 
     def convolution(self, kernel: EvenKernel, source: Lattice, target: Lattice) -> Operator:
         """mass ↦ K ∗ mass."""
-        return self._keep(
-            (kernel, source, target),
-            2 * (source.size + target.size),
-            lambda: Convolution(kernel.function, source, target, self.like),
+
+        def build() -> Convolution:
+            if (mirror := self._kept.get((id(kernel.shape), target, source))) is not None:
+                return cast(Convolution, mirror[0]).reversed()
+            tolerance = self._negligible(source, target) / self._strongest
+            return Convolution(kernel.shape, source, target, self.like, tolerance)
+
+        unit = self._keep(
+            (id(kernel.shape), source, target), 2 * (source.size + target.size), build
         )
+        return lambda mass: kernel.strength * unit(mass)
+
+    def _negligible(self, *lattices: Lattice) -> float:
+        """An error in a field that no block on these lattices would feel."""
+        area = max(lattice.size * lattice.volume for lattice in lattices)
+        least_heat = min(law.pressure(np.array([1 / area]))[0] for law in set(self.laws)) * area
+        return float(self.smoothing * least_heat)
 
     def own(self, j: int, lattice: Lattice) -> Operator | None:
         """mass ↦ the first variation of W_j; None without self-interaction."""

@@ -4,20 +4,22 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array
+from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.state import State
 from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import grids, objective
+from wpcg.solvers.grid.fields import fields_of, grids, mean, objective
 from wpcg.solvers.grid.frame import moved
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.step import sweep
 from wpcg.solvers.grid.survey import other_hollow, probing, sketch
 from wpcg.solvers.grid.window import Window
 
-SQUEEZES = 0.5 ** np.arange(8)
+SQUEEZES = 0.4 ** np.arange(1, 6)
 EXCHANGES = 15  # the most pairs that are tried
 SWEEPS = 3  # with which a candidate is relaxed before it is judged
 
@@ -81,15 +83,32 @@ def _placed(state: State, shifts: Mapping[int, Array]) -> Iterator[State]:
 def _squeezed(state: State) -> Iterator[State]:
     """A dilute state can be stable although a condensed one is lower."""
     blocks, marginals = state.problem.blocks, grids(state)
-    groups = [[j] for j, block in enumerate(blocks) if block.interaction is not None]
-    for group in groups + [list(range(len(blocks)))] * (len(blocks) > 1):
-        trials = [
-            state.moved({j: moved(marginals[j], np.zeros(marginals[j].dim), s) for j in group})
-            for s in SQUEEZES
-        ]
-        values = np.array([objective(trial) for trial in trials])
-        if len(falling := np.flatnonzero(np.diff(values) < 0) + 1):
-            yield trials[falling[values[falling].argmin()]]
+    fields = fields_of(state)
+    for j, marginal in enumerate(marginals):
+        if blocks[j].interaction is None:
+            continue
+        lattice = marginal.lattice
+        outer, trials, values = fields.outer(state.average, j, lattice), _squeezes(marginal), []
+        for trial in trials:  # the other blocks' field is read off its table
+            cells = (trial.lattice.points - lattice.lower) / lattice.spacing - 0.5
+            felt = map_coordinates(outer, cells.T, order=1, mode="nearest")
+            own = fields.own_field(j, trial).ravel() / 2
+            values.append(fields.internal(j, trial) + mean(felt + own, trial))
+        yield from (state.moved({j: trials[k]}) for k in _second_minimum(values))
+    if len(blocks) > 1:
+        together = zip(*map(_squeezes, marginals), strict=True)
+        states = [state.moved(dict(enumerate(trial))) for trial in together]
+        yield from (states[k] for k in _second_minimum([objective(s) for s in states]))
+
+
+def _squeezes(marginal: GridMarginal) -> list[GridMarginal]:
+    return [marginal, *(moved(marginal, np.zeros(marginal.dim), s) for s in SQUEEZES)]
+
+
+def _second_minimum(values: Sequence[float]) -> list[int]:
+    """The index of the lowest value that is below the one before it, if there is one."""
+    falling = [k for k in range(1, len(values)) if values[k] < values[k - 1]]
+    return sorted(falling, key=values.__getitem__)[:1]
 
 
 def _exchanged(state: State) -> Iterator[State]:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from wpcg.core import limits
+from wpcg.core.energies import Entropy
 from wpcg.core.errors import check_count, check_positive
 from wpcg.core.problem import Block, Problem
 from wpcg.core.solver import Move, Solver, Update, Verdict
@@ -76,7 +77,14 @@ class Grid(Solver):
     ) -> State:
         like = torch.empty(0, device=device, dtype=dtype)
         marginals = tuple(start(b, self._window(b, 1.0), like) for b in problem.blocks)
-        return State(problem, marginals, {REFINEMENT: np.ones(len(marginals))})
+        state = State(problem, marginals, {REFINEMENT: np.ones(len(marginals))})
+        fields_of(state).smoothing = self.accuracy / 2
+        return state
+
+    def warm_start(self, state: State) -> State:
+        """The kink at the edge of a support would soon ask for finer lattices anyway."""
+        smooth = [isinstance(block.internal, Entropy) for block in state.problem.blocks]
+        return state.remembering({REFINEMENT: np.where(smooth, 1.0, 4 / 3)})
 
     @quiet
     def step(self, state: State, move: Move) -> list[Update]:
@@ -122,7 +130,11 @@ class Grid(Solver):
         value = objective(before)
         if simultaneous and not objective(after) <= value + 1e-9 * abs(value):
             after = sweep(before, self._windows(before))
-        return joint(after).improved()
+        after = joint(after).improved()
+        for _ in range(4):  # this close, another sweep would only stir up the softest modes
+            if self.default_tolerance < joint(after).remaining < 1e-3:
+                after = joint(after).improved()
+        return after
 
     @quiet
     def certify(self, state: State, tolerance: float) -> Verdict:

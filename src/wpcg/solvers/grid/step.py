@@ -77,7 +77,6 @@ class Step:
         """Solve again on a better lattice until the answer suits the one that it is on."""
         name, lattice = self.fields.blocks[self.j].name, marginal.lattice
         first, rounding = lattice.upper - lattice.lower, self.fields.rounding
-        vast = 30 * marginal.scale
         for count in range(120):
             scale, marginal = marginal.scale, solve(marginal, lattice)
             if not np.isfinite(marginal.mass).all():
@@ -87,7 +86,7 @@ class Step:
             if crowded and (marginal.scale > 2 * scale).any():  # escaping: more cells are wasted
                 enough = max(lattice.size, int(2 * window.cells) ** lattice.dim)
                 window = replace(window, most=min(window.most, enough))
-                if (marginal.scale > vast).all() and also is None and self._leaks(marginal):
+                if count >= 12 and also is None and self._leaks(marginal):
                     break
             better = window.better(marginal, also)
             if better is None or (count > 60 and not crowded):
@@ -103,7 +102,7 @@ class Step:
                     f"block {name!r} collapses, or is too narrow for the precision of its position"
                 )
         raise EscapeError(
-            f"no window holds block {name!r}: nothing confines its mass, or its variance is infinite"
+            f"no window holds block {name!r}: nothing confines it, or its variance is infinite"
         )
 
     def _leaks(self, marginal: GridMarginal) -> bool:
@@ -147,7 +146,7 @@ class Step:
             raise DivergenceError(f"the potential is NaN or infinite all over block {name!r}")
         if (own := self.fields.own(self.j, lattice)) is None:
             return replace(near, lattice=lattice, mass=respond(outer).mass)
-        guess = self.fields.own_field(self.j, remap(near, lattice))
+        guess = self.fields.own_field(self.j, remap(near, lattice, rough=True))
         return replace(
             near, lattice=lattice, mass=equilibrate(respond, outer, own, guess, tolerance)
         )

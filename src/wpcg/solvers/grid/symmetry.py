@@ -23,7 +23,7 @@ def symmetries(state: State) -> list[list[Array]]:
     """For each such motion and each block, the velocity (cells, dim) on its lattice."""
     problem, marginals = state.problem, grids(state)
     potential, blocks = problem.potential, problem.blocks
-    if not isinstance(potential, Pairwise) or any(block.bounds for block in blocks):
+    if not isinstance(potential, Pairwise) or potential.convex or any(b.bounds for b in blocks):
         return []
     kernels = dict(potential.kernels)
     for j, block in enumerate(blocks):

@@ -11,7 +11,7 @@ from wpcg.core.solver import Verdict
 from wpcg.core.state import State
 from wpcg.potentials.convolution import evaluate
 from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, objective
+from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, known_convex, objective
 from wpcg.solvers.grid.joint import distance, joint
 from wpcg.solvers.grid.newton import softest_mode
 from wpcg.solvers.grid.response import settle
@@ -46,6 +46,8 @@ class Examiner:
             self._rivals,
             self._confinement,
         ]
+        if known_convex(self.state.problem):
+            checks = [self._edges, self._integration, self._resolution]
         return next((found for check in checks if (found := check()) is not None), Verdict())
 
     def _restart(self, state: State, doubt: str) -> Verdict:
@@ -175,9 +177,9 @@ class Examiner:
         for j in np.flatnonzero(rough):
             if updates[j].lattice.size > self.windows[j].most:
                 return Verdict(
-                    doubt=f"{grids(state)[j].lattice.size:,} cells resolve block "
-                    f"{fields.blocks[j].name!r} to no better than {2 * errors[j]:.1g} of its spread; "
-                    "raise the solver's max_cells or accuracy, unless it is collapsing to a point"
+                    doubt=f"{grids(state)[j].lattice.size:,} cells leave an error of about "
+                    f"{2 * errors[j]:.1g} sd or more in block {fields.blocks[j].name!r}; raise the "
+                    "solver's max_cells or accuracy, unless it is collapsing to a point"
                 )
         factors = np.where(rough, (2 * errors / self.accuracy) ** 0.4, 1.0).clip(max=3)
         refinement = state.memory[REFINEMENT] * np.where(rough, factors.clip(FINER), 1.0)
@@ -187,8 +189,6 @@ class Examiner:
     def _fine_detail(self) -> Verdict | None:
         """V_j must have no pit or spike that both lattices of ``_resolution`` step over."""
         state, fields, potential = self.state, fields_of(self.state), self.state.problem.potential
-        if state.problem.convexity:  # a convex V_j has none
-            return None
         for j, marginal in enumerate(grids(state)):
             if isinstance(potential, Pairwise):
                 external = potential.externals[j]
@@ -221,10 +221,8 @@ class Examiner:
         return None
 
     def _rivals(self) -> Verdict | None:
-        """Unless F is known to be convex, a lower equilibrium may lie behind a barrier."""
+        """A lower equilibrium may lie behind a barrier."""
         state, fields = self.state, fields_of(self.state)
-        if state.problem.convexity:
-            return None
         heat = sum(fields.heat(j, m) for j, m in enumerate(grids(state)))
         margin = 5 * self.accuracy * heat + 100 * fields.rounding * abs(objective(state))
         if (lower := lower_state(state, self.windows, margin)) is None:

@@ -88,8 +88,8 @@ def _smoothness(marginal: GridMarginal) -> Array:
     return np.asarray(marginal.lattice.spacing * np.sqrt(np.square(mass).sum() / (jumps + 1e-30)))
 
 
-def remap(marginal: GridMarginal, lattice: Lattice) -> GridMarginal:
-    """The same density on another lattice, with the same mass, mean and covariance."""
+def remap(marginal: GridMarginal, lattice: Lattice, rough: bool = False) -> GridMarginal:
+    """The same density on another lattice; unless ``rough``, with the same mean and covariance."""
     if lattice == (old := marginal.lattice):
         return marginal
     total, matrices = np.pad(marginal.mass, (1, 0)), []
@@ -104,7 +104,7 @@ def remap(marginal: GridMarginal, lattice: Lattice) -> GridMarginal:
         mass = np.diff(mass, axis=axis)
     mass = np.where(mass > 1e-14, mass, 0.0)
     moved = replace(marginal, lattice=lattice, mass=np.ascontiguousarray(mass / mass.sum()))
-    return with_moments(moved, *marginal.moments)
+    return moved if rough else with_moments(moved, *marginal.moments)
 
 
 def with_moments(marginal: GridMarginal, mean: Array, cov: Array) -> GridMarginal:

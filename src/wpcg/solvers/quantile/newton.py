@@ -97,8 +97,14 @@ class Proximal:
                 trial = _moved(marginal, step / 2**halvings, mass)
                 found = self._model(trial, anchor)
                 slack = 2 * gain + rounding * model.size if blind else 0.0
-                if found.value < model.value + slack and np.isfinite(found.gradient).all():
+                finite = math.isfinite(found.value) and np.isfinite(found.gradient).all()
+                if finite and found.value < model.value + slack:
                     break
+                if not finite and halvings > 24 and gain > 1e-3 * unit:
+                    raise DivergenceError(
+                        f"block {self.block.name!r} is pressed against a place where V or W is "
+                        "NaN or overflows; if the parameter is restricted, give its block bounds"
+                    )
             else:
                 settled = gain < 1e-6 * unit
                 break

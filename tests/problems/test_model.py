@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
-from torch.distributions import Beta, Exponential, Gamma, Normal, Poisson
+from scipy import special, stats
+from torch.distributions import Bernoulli, Beta, Exponential, Gamma, Normal, Poisson
 
 import wpcg
 
@@ -44,6 +44,23 @@ def test_float32_data_do_not_round_the_density():
     assert torch.get_default_dtype() == torch.float32
     with pytest.raises(ValueError, match="scale"):  # validation is as it was, too
         Normal(0.0, -1.0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_integers_and_float_indices_meet_the_parameters():
+    def density(b, counts, hits, group):
+        return Bernoulli(logits=counts @ b).log_prob(hits).sum() + b[group].sum()
+
+    counts, hits, b = RNG.integers(0, 3, (7, 3)), np.arange(7) % 2, np.array([0.1, -0.2, 0.3])
+    data = {"counts": counts, "hits": hits, "group": [2.0, 2.0, 0.0]}
+    problem = wpcg.model(density, {"b": {"shape": 3}}, data=data)
+    expected = stats.bernoulli.logpmf(hits, special.expit(counts @ b)).sum() + 0.7
+    assert -float(problem.potential(*torch.tensor(b)[:, None])) == pytest.approx(expected)
+
+
+def test_a_misspelt_column_does_not_silently_become_a_parameter():
+    with pytest.warns(wpcg.WpcgWarning, match="'wieght' is fitted as a parameter.*'weight'"):
+        wpcg.model(lambda a, wieght, y: -((y - a * wieght) ** 2), data={"y": 1.0, "weight": 2.0})
 
 
 def test_joint_blocks_keep_each_number_with_its_name():

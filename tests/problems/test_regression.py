@@ -104,6 +104,15 @@ def test_a_prior_that_fights_the_data_warns():
         wpcg.glm(X, 300_000 + 1000 * MEASURED, "linear", prior_sd=2.0)
 
 
+@pytest.mark.filterwarnings("error")
+def test_an_exposure_given_as_an_offset_warns_but_its_logarithm_does_not():
+    people = np.geomspace(100, 10**6, 40)
+    cases = np.random.default_rng(0).poisson(people / 100)
+    wpcg.glm(X, cases, "poisson", offset=np.log(people))
+    with pytest.raises(wpcg.WpcgWarning, match="give it as exposure"):
+        wpcg.glm(X, cases, "poisson", offset=people)
+
+
 def test_parameters_that_the_data_leave_open_warn():
     with pytest.warns(wpcg.WpcgWarning, match="3 rows for 3 coefficients.*priors alone"):
         wpcg.glm(X[:3], MEASURED[:3], "linear")
@@ -129,6 +138,7 @@ def test_parameters_that_the_data_leave_open_warn():
         ({"noise_sd": 1.0}, "belongs to the linear family"),
         ({"prior_sd": 0}, "prior_sd must be a positive number"),
         ({"batch_size": 0}, "batch_size must be a whole number"),
+        ({"X": {"x": X[:, 0], "y": BINARY}, "y": "y", "offset": "y"}, "cannot be the offset"),
         ({"positive": 5}, "positive is 5"),
         ({"X": pd.DataFrame(X), "y": pd.Series(BINARY)[::-1]}, "different order"),
     ],

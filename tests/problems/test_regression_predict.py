@@ -114,6 +114,12 @@ def test_bad_new_rows(new, options, message, fit):
         fit[0].predict(fit[1], new, **options)
 
 
+@pytest.mark.parametrize("row", [NEW.iloc[0], dict(NEW.iloc[0]), NEW[:1].to_dict("records")])
+def test_one_new_row_may_be_a_series_or_a_dict(row, fit):
+    problem, result = fit
+    np.testing.assert_allclose(problem.predict(result, row), problem.predict(result, NEW)[:1])
+
+
 def test_an_unfinished_fit_warns(fit):
     with pytest.warns(wpcg.WpcgWarning, match="max_iterations, not converged"):
         fit[0].predict(wpcg.minimize(fit[0], step=1e-4, iterations=1), NEW)

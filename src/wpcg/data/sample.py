@@ -120,6 +120,19 @@ def check_target(sample: Sample, family: str) -> None:
         raise InputError(f"The target {name!r} has values above 1e100; rescale it.")
 
 
+def check_offset(sample: Sample, family: str) -> None:
+    """Warn of an exposure that was given as a Poisson offset, without its logarithm."""
+    offset, y = np.asarray(sample.extras.get("offset", 0), dtype=float), sample.y
+    if family != "poisson" or offset.min() <= 0 or np.ptp(offset) < 5:
+        return
+    as_given, as_exposure = offset - np.logaddexp.reduce(offset), np.log(offset / offset.sum())
+    if y @ as_exposure > y @ as_given:
+        sample.warnings.append(
+            f"The offset runs from {offset.min():.3g} to {offset.max():.3g} and is added to the "
+            "log of the rate. If it is a time or a population, give it as exposure."
+        )
+
+
 def check_information(sample: Sample, family: str, coefficients: int, unknown_noise: bool) -> None:
     """Warn where the data leave a parameter to its prior, which mean field also fits poorly."""
     y = sample.y

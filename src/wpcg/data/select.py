@@ -43,6 +43,9 @@ def select_sample(
     target = roles.pop("target")
     if target in chosen:
         raise InputError(f"{target!r} is the target, so it cannot be among the predictors.")
+    for role, name in roles.items():
+        if name == target:
+            raise InputError(f"{target!r} is the target, so it cannot be the {role}.")
     unused = {target, *dropped, *(roles.values() if columns is None else ())}
     names = [name for name in (own if columns is None else chosen) if name not in unused]
 

@@ -64,8 +64,8 @@ class Table:
         table = self.source or "the table"
         if not self.header:
             raise InputError(
-                f"{role} {name!r} was not found: {table} has no header row. Add one, or give the "
-                f"column's number, from 1 to {len(columns)}."
+                f"{role} {name!r} was not found: {table} has no header row. Give the column's "
+                f"number, from 1 to {len(columns)}; or set header=true if the first row has names."
             )
         close = difflib.get_close_matches(wanted, columns, 1)
         raise InputError(

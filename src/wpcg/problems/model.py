@@ -1,5 +1,6 @@
 """``model``: the posterior of a user's own log density."""
 
+import difflib
 import inspect
 import re
 import warnings
@@ -92,8 +93,28 @@ def model(
     if not described:
         raise InputError(f"{name} has no parameters: every argument has a default or is data.")
     if given:
+        warn_of_misspelling([key for key in free if key not in parameters], given, data)
         notes.append(f"Parameters: {listed([p.name for p in described], 20)}.")
     return Model(lambda values: log_density(**values, **given), described, joint, name, notes)
+
+
+def warn_of_misspelling(undeclared: Iterable[str], given: Iterable[str], data: Any) -> None:
+    """An argument that just misses a column's name would silently become a parameter."""
+    columns = data if isinstance(data, Mapping) else getattr(data, "columns", ())
+    unused = {_identifier(column): column for column in columns}
+    for name in given:
+        unused.pop(name.casefold(), None)
+    for name in undeclared:
+        if close := difflib.get_close_matches(name.casefold(), unused, 1, 0.8):
+            message = (
+                f"The argument {name!r} is fitted as a parameter. If it should be the data "
+                f"{unused[close[0]]!r}, spell it so; if not, list it in parameters."
+            )
+            warnings.warn(message, WpcgWarning, stacklevel=3)
+
+
+def _identifier(column: object) -> str:
+    return re.sub(r"\W+", "_", fold(column)).strip("_")
 
 
 def signature(function: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
@@ -122,7 +143,7 @@ def bind(names: Iterable[str], data: Any) -> tuple[dict[str, Any], list[str]]:
     notes = list(table.notes)
     for name in names:
         matches = [c for c in table.columns if c == name] or [
-            c for c in table.columns if re.sub(r"\W+", "_", fold(c)).strip("_") == name.casefold()
+            c for c in table.columns if _identifier(c) == name.casefold()
         ]
         if len(matches) > 1:
             raise InputError(f"The argument {name!r} could be the column {listed(matches)}.")

@@ -19,7 +19,7 @@ EDGE = (
 )
 TORCH = (
     "Use torch functions on the parameters throughout: no NumPy, SciPy, math, float(), .item(), "
-    ".detach() or torch.tensor([...]), for which there is torch.stack."
+    ".detach() or torch.tensor([...]), for which there is torch.stack. Data must be tensors too."
 )
 
 

@@ -16,6 +16,10 @@ from wpcg.problems.model_parameters import Parameter, unpack
 LogDensity = Callable[[dict[str, Tensor]], Tensor]
 
 CELLS = 2**19  # in the largest tensor made for one chunk of points, so that it stays in the cache
+_NEED_FLOATS = {  # these do not promote integers themselves
+    *("matmul", "__matmul__", "__rmatmul__", "mv", "mm", "dot", "einsum", "linear"),
+    *("binary_cross_entropy", "binary_cross_entropy_with_logits"),
+}
 _FACTORIES = {
     *(torch.zeros, torch.ones, torch.empty, torch.full, torch.eye),
     *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
@@ -88,11 +92,17 @@ class _Matching(TorchFunctionMode):
         self.zero: Tensor | None = None  # one for each point of a batch
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(func, "__name__", "")
+        if name == "__getitem__":
+            index = args[1]
+            args = (
+                args[0],
+                tuple(map(_as_index, index)) if type(index) is tuple else _as_index(index),
+            )
         tensors = [arg for arg in args if isinstance(arg, Tensor)]
         if len(tensors) > 1 and any(t.dtype == self.dtype for t in tensors):
-            name = getattr(func, "__name__", "")
             writes = name == "__setitem__" or name.startswith("__i") or name[-2:].count("_") == 1
-            args = (*args[:writes], *map(self._matched, args[writes:]))
+            args = (*args[:writes], *(self._matched(arg, name) for arg in args[writes:]))
         if func is Tensor.__setitem__ and _is_masked_fill(*args):
             func = Tensor.masked_fill_
         elif func is torch.linalg.cholesky and not self.validate:
@@ -104,10 +114,17 @@ class _Matching(TorchFunctionMode):
             self.largest = max(self.largest, out.numel())
         return out
 
-    def _matched(self, arg: Any) -> Any:
+    def _matched(self, arg: Any, name: str) -> Any:
         if not isinstance(arg, Tensor):
             return arg
-        return arg.to(self.device, self.dtype if arg.is_floating_point() else arg.dtype)
+        real = arg.is_floating_point() or name in _NEED_FLOATS
+        return arg.to(self.device, self.dtype if real else arg.dtype)
+
+
+def _as_index(index: Any) -> Any:
+    """A table's numbers arrive as floats, group numbers among them."""
+    is_data = isinstance(index, Tensor) and index.is_floating_point() and not index.requires_grad
+    return index.long() if is_data and (index == index.round()).all() else index
 
 
 def _is_masked_fill(target: Tensor, index: Any, value: Any) -> bool:

@@ -17,7 +17,7 @@ from wpcg.core.problem import Problem
 from wpcg.data.files import existing_file, file_hash
 from wpcg.data.read import read_table
 from wpcg.data.table import listed
-from wpcg.problems.model import as_data, bind, model, signature
+from wpcg.problems.model import as_data, bind, model, signature, warn_of_misspelling
 from wpcg.problems.model_density import explain
 
 _MODULE = "wpcg_model_file"
@@ -55,7 +55,8 @@ def model_file(
     if both := [key for key in arguments if key in parameters]:
         raise InputError(f"{both[0]!r} is in both parameters and arguments.")
     others = [key for key in known if key not in parameters and key not in arguments]
-    given, notes = bind(others, None if data is None else read_table(data, expect=others))
+    table = None if data is None else read_table(data, expect=others)
+    given, notes = bind(others, table)
     missing = [key for key in required if key in others and key not in given]
     tensors = given | {key: as_data(value) for key, value in arguments.items()}
     problem: Problem
@@ -68,6 +69,7 @@ def model_file(
             raise InputError(f"{name} needs {listed(missing)}: give data or arguments.")
         problem = from_pyro(found, joint=joint, **tensors)
     elif parameters or missing:
+        warn_of_misspelling(missing, given, table)
         problem = model(found, parameters, data=tensors, joint=joint)
     else:
         problem = _built(name, found, given | arguments)

@@ -92,6 +92,7 @@ def glm(
 
     samples.check_target(sample, family)
     shift = samples.total_offset(sample.extras, sample.where)
+    samples.check_offset(sample, family)
     unknown_noise = family == "linear" and noise_sd is None
     _check_names(sample.terms, intercept, unknown_noise)
     values = sample.values if sample.terms else np.empty((len(sample.y), 0))

@@ -8,6 +8,7 @@ covariance Σ, and give x·β the mean x·E[β] and the variance xᵀΣx.
 import math
 import warnings
 from collections.abc import Callable, Mapping
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,12 @@ from wpcg.problems.regression_skew import skewed, skewness
 def new_rows(problem: Regression, X: Any, given: Mapping[str, Any]) -> tuple[Any, Array, Array]:
     """The index, design matrix and offsets of new rows."""
     terms, names = problem.design.terms, None
+    if isinstance(X, str | PathLike):
+        raise InputError(f"X must hold data: read the file with wpcg.read_table({str(X)!r}).")
+    if _is_one_row(X, [term.name for term in terms]):
+        X = [dict(X)]
+    if isinstance(X, list) and X and isinstance(X[0], Mapping):
+        X = pd.DataFrame(X)
     if not is_labelled(X):
         X, names = as_matrix(X), [term.name for term in terms]
         if X.shape[1] != len(terms):
@@ -46,13 +53,19 @@ def new_rows(problem: Regression, X: Any, given: Mapping[str, Any]) -> tuple[Any
     return table.frame.index, matrix, np.zeros(rows) if offset is None else offset
 
 
+def _is_one_row(X: Any, names: list[str]) -> bool:
+    if isinstance(X, pd.Series):
+        return not set(names).isdisjoint(X.index)
+    return isinstance(X, Mapping) and not any(map(pd.api.types.is_list_like, X.values()))
+
+
 def predict(
     problem: Regression, result: Result, X: Any, level: float, given: Mapping[str, Any]
 ) -> pd.DataFrame:
     """See ``Regression.predict``."""
     tails = tail_levels(level)
-    index, matrix, offset = new_rows(problem, X, given)
     mean, covariance = _moments(problem, result)
+    index, matrix, offset = new_rows(problem, X, given)
     center = matrix @ mean + offset
     variance = np.einsum("ij,ij->i", matrix @ covariance, matrix).clip(min=0)
     if problem.family != "linear":

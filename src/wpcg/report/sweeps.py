@@ -56,7 +56,10 @@ def of_singles(runs: Runs, root: Path) -> list[Section]:
 
 
 def command(sweep: Sweep) -> str:
-    return shlex.join(["wpcg", "run", "-m", *sweep.record["overrides"]])
+    """Without where it was kept, which means nothing to the page's reader."""
+    places = ("output_dir=", "tracking.uri=")
+    words = [word for word in sweep.record["overrides"] if not word.lstrip("+").startswith(places)]
+    return shlex.join(["wpcg", "run", "-m", *words])
 
 
 def redraw(root: Path) -> str:

@@ -122,7 +122,7 @@ def explicit(run: Run) -> bool:
 
 
 @splitting.claim(
-    "Both follow their Gaussian closed forms at every step, stable or not",
+    "Forward-backward and plain WPCG follow their Gaussian closed forms, stable or not",
     "Left open: section 6, item 4",
     "While the closed form of W2² is above 1e-6, the measured one is within 1% of it.",
 )

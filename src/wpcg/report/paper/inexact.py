@@ -78,7 +78,7 @@ def polynomial(evidence: Evidence) -> Finding:
 
 
 @study.claim(
-    "Without quadratic growth they give the rate k^−min(1, α)",
+    "Without quadratic growth, errors of k^−α give the rate k^−min(1, α)",
     "Section 4.3, without quadratic growth",
     "Geometric errors count as α > 1.",
     criteria.POWER_LAW,

@@ -128,13 +128,15 @@ def marginals(evidence: Evidence) -> Figure:
 def errors(evidence: Evidence) -> Figure:
     figure, (left, right) = style.panels(2, size=curves.PANEL)
     curves.label(left, curves.W2, "Optimisation error")
-    curves.label(right, r"$W_2^2(\rho^k, \delta_{\theta^*})$", "Distance to the true parameter")
+    distance = r"$W_2^2(\rho^k, \delta_{\theta^*})$"
+    curves.label(right, distance, "Distance to the true parameter", log="")
     for index, (experiment, name) in enumerate(SOLVERS.items()):
         runs = evidence[experiment]
         curves.band(left, runs.curves("w2_sq"), index, name)
         curves.floor(left, baselines.floor(runs[0]), index)
         curves.band(right, runs.curves("w2_sq_truth"), index, name)
     curves.floor(right, statistical_error(runs[0]), None, "statistical error")
+    right.set_ylim(bottom=0)
     curves.legend(left, sampling_floor=":")
     curves.legend(right)
     return figure

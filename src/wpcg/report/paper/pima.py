@@ -85,7 +85,7 @@ def signs(evidence: Evidence) -> Finding:
 
 
 @study.claim(
-    "Its test error equals MCMC's on the same split",
+    "Function approximation's test error equals MCMC's on the same split",
     "Section 5.3: 19.1% and 0.496 for both",
     AGREES,
     criteria.MIXED,

@@ -47,6 +47,8 @@ def rate_ratio(these: pd.Series, those: pd.Series, low: float, high: float) -> F
     rates = criteria.decay_rate(these), criteria.decay_rate(those)
     if np.isnan(rates).any():
         return Finding("inconclusive", "too little of a curve is above its floor")
+    if min(rates) <= 0:
+        return criteria.holds(False, "an error does not fall")
     label = f"rates {rates[0]:.3f} and {rates[1]:.3f}, ratio"
     return criteria.between(rates[0] / rates[1], low, high, label)
 
@@ -70,7 +72,7 @@ def converge(evidence: Evidence) -> Finding:
 
 
 @study.claim(
-    "They also do with the kernel density estimate in the loss",
+    "The species converge exponentially with the kernel density estimate in the loss",
     "Figure 5a, with the loss of section 3.4.2",
     criteria.EXPONENTIAL,
 )

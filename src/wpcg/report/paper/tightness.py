@@ -60,7 +60,7 @@ def threshold_holds(evidence: Evidence) -> Finding:
 
 
 @study.claim(
-    "Its iterations grow as L√m/λ, which here is in proportion to m",
+    "The parallel scheme's iterations grow as L√m/λ, here in proportion to m",
     "Section 4.1, the example",
     f"Iterations until F has fallen {FALL}-fold have a log-log slope of 0.85 to 1.15 against m.",
 )

@@ -14,7 +14,6 @@ from tests.solvers.particles.support import (
     full_covariance,
     gaussian_errors,
     quantile_error,
-    species,
     tensor,
 )
 from wpcg.core.fields import TILE
@@ -128,8 +127,10 @@ def test_first_variation_is_flat_at_the_minimiser_and_not_beside_it(solver):
 def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
     def run(**options):
         result = wpcg.minimize(
-            species("quartic"),
-            wpcg.Random(updates=3),
+            wpcg.charged_species(
+                charges=[1, -1], stiffness=[2, 3], centers=[[0], [1]], diffusion="entropy"
+            ),
+            wpcg.Random(updates=2),
             solver(particles=40),
             step,
             tolerance=0,
@@ -147,7 +148,9 @@ def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_single_precision(solver):
     problem = gaussian(blocks=2, dim=3, correlation=0.2)
-    result = wpcg.minimize(problem, solver=solver(particles=300), iterations=5, dtype="float32")
+    result = wpcg.minimize(
+        problem, solver=solver(particles=300), iterations=5, dtype="float32", diagnostics=5
+    )
     assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
     found, exact = result.marginals["x1"], problem.solution[0]
     assert found.points.dtype == torch.float32

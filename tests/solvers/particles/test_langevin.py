@@ -26,7 +26,9 @@ def test_stationary_variance_of_the_discretisation(scheme, tau):
 def test_the_weight_of_entropy_is_the_temperature():
     block = wpcg.Block("x", internal=wpcg.Entropy(0.25))
     problem = wpcg.Problem([block], lambda x: (x * x).sum(-1) / 2)
-    result = wpcg.minimize(problem, solver=wpcg.Langevin(20_000), step=0.5, iterations=15)
+    result = wpcg.minimize(
+        problem, solver=wpcg.Langevin(20_000), step=0.5, iterations=15, diagnostics=0
+    )
     assert float(result.marginals["x"].cov) == pytest.approx(0.25 / 0.75, rel=0.04)
 
 

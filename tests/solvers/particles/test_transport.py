@@ -83,7 +83,7 @@ def test_porous_medium_in_three_dimensions(solver, internal, exponent):
     mass = c**p * math.pi**1.5 * math.gamma(p + 1) / math.gamma(p + 2.5)
     variance = mass ** (-2 / (2 * p + 3)) / (2 * p + 5)
     problem = wpcg.Problem([wpcg.Block("x", 3, internal)], lambda x: (x * x).sum(-1) / 2)
-    result = wpcg.minimize(problem, solver=solver(particles=500), diagnostics=0)
+    result = wpcg.minimize(problem, solver=solver(), diagnostics=0)
     assert result.status == "converged"
     cov = variance * torch.eye(3).double()
     assert max(gaussian_errors(result.marginals["x"], 0, cov)) < 0.01

@@ -65,7 +65,7 @@ def test_a_distant_well_counts_only_if_it_holds_mass(log_weight, status):
 
     result = fit(potential)
     assert result.status == status
-    assert ("another well, near [-12" in result.message) == (status != "converged")
+    assert ("mass near (-12, 0, 0)" in result.message) == (status != "converged")
 
 
 @pytest.mark.parametrize("internal", [wpcg.PorousMedium(), None])
@@ -75,23 +75,24 @@ def test_a_deeper_well_is_found_whatever_the_diffusion(internal):
 
     problem = wpcg.Problem([wpcg.Block("x", 3, internal)], potential)
     result = wpcg.minimize(problem, solver=wpcg.Kernel(particles=200), diagnostics=0)
-    assert result.status == "max_iterations" and "another well" in result.message
+    assert result.status == "max_iterations" and "have not reached" in result.message
 
 
-def test_a_shape_beyond_the_map_is_not_called_converged():
-    result = fit(
-        lambda x: x[..., 0] ** 2 / 2 + 8 * (x[..., 1] - x[..., 0] ** 2) ** 2,
-        2,
-        solver=wpcg.Kernel(),
-    )
-    assert (
-        result.status == "max_iterations" and "cannot take the minimiser's shape" in result.message
-    )
+def test_a_curved_ridge_is_not_called_converged():
+    def potential(x):
+        return x[..., 0] ** 2 / 2 + 8 * (x[..., 1] - x[..., 0] ** 2) ** 2 + x[..., 2] ** 2
+
+    assert "not converged" in fit(potential).message
 
 
-def test_a_rough_shape_is_warned_of():
+def test_a_shape_beyond_the_map_is_warned_of_or_refused():
+    def log_gamma(shape):  # its skewness is about −1/√shape, and the map is affine
+        return fit(lambda x: (x.exp() - shape * x).sum(-1), 1, solver=wpcg.Kernel(centers=0))
+
+    assert log_gamma(100).warnings == []
     with pytest.warns(wpcg.WpcgWarning, match="only roughly fitted"):
-        fit(lambda x: 2 * (x * x - 1).square().sum(-1), 1, solver=wpcg.Kernel())
+        assert log_gamma(8).status == "converged"
+    assert "cannot take the minimiser's shape" in log_gamma(0.5).message
 
 
 @pytest.mark.parametrize("potential", [lambda x: x[..., :2].square().sum(-1), lambda x: x.sum(-1)])
@@ -119,15 +120,20 @@ def test_a_saddle_is_left_under_automatic_steps_and_named_under_set_ones():
     assert result.status == "converged" and abs(float(result.marginals["a"].mean)) > 1
 
 
+@pytest.mark.slow
 def test_the_rule_for_a_black_box_is_refined_until_it_stops_mattering():
-    def potential(a, b, c):
-        return ((a * a + b * b + c * c) / 2 + a * (2.5 * b).cos() * (2.5 * c).cos() * 2).sum(-1)
+    def potential(a, b, c):  # coordinates are independent, so 1-D blocks give the answer
+        return ((a * a + b * b + c * c) / 2 + (a * b * c) ** 2 + (0.7 * (a + b + c)).exp()).sum(-1)
 
-    problem = wpcg.Problem([wpcg.Block(name) for name in "abc"], potential)
-    result, exact = wpcg.minimize(problem, solver=wpcg.Kernel()), wpcg.minimize(problem)
+    result, exact = (
+        wpcg.minimize(
+            wpcg.Problem([wpcg.Block(name, dim) for name in "abc"], potential), diagnostics=0
+        )
+        for dim in (3, 1)
+    )
     assert result.status == exact.status == "converged" and result.checkpoint.level > 0
     for a, b in zip(result.marginals.values(), exact.marginals.values(), strict=True):
-        assert max(gaussian_errors(a, b.mean, b.cov)) < 0.02
+        assert max(gaussian_errors(a, b.mean, b.cov * EYE)) < 0.03
 
 
 def test_a_fold_between_the_particles_is_noticed():

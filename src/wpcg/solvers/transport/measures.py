@@ -33,22 +33,36 @@ def with_gain(before: System, after: System, whole: bool) -> State:
 def distance(system: System) -> float:
     """The longest Newton step on F itself, in sds: of one block's map, or of all means at once.
 
-    Where V has kinks, or only the sample prefers one of two maps with the same density, Newton's
-    step never vanishes. Then what an automatic step, which minimises F in each block, last gained
-    stands in for the nonlinear part of the step.
+    Newton's step need not vanish at the minimiser, so two kinds of step count for less. One
+    slides the particles round their own density, which only the sample rewards. The other crosses
+    kinks of V; there, what an automatic step last gained stands in for its nonlinear part.
     """
     sizes, gain = [], float(system.state.memory.get("gain", math.inf))
     for j in system.indices:
-        local = system.local(j)
-        step = _step(system, j)
-        size = local.size(step)
+        local, step = system.local(j), _step(system, j)
+        size, dim = local.size(step), len(local.root)
         if size < CLOSE and local.unit > 0:
-            dim, bend = len(local.root), math.sqrt(gain / local.unit / step.numel())
+            bend = math.sqrt(gain / local.unit / step.numel())
             size = min(size, max(bend, local.size(step[: 1 + dim]) / dim))
+            if local.objective.internal is not None:
+                size = min(size, max(_effect(system, j, step), local.size(step[:1])))
         sizes.append(size)
     if len(sizes) > 1:
         sizes.append(acceleration.shift_size(system, acceleration.translation(system).newton()))
     return float(torch.tensor(sizes).max())
+
+
+def _effect(system: System, j: int, step: Tensor) -> float:
+    """The change that a short step makes to h'(ρ) at fixed places, over the temperature.
+
+    Near the minimiser the field's gradient is −∇h'(ρ). Shifting a Gaussian by δ sds gives δ.
+    """
+    local, now = system.local(j), system.map(j)
+    new = now.placement.moved(now.basis, step)
+    swell = new.log_stretch(now.link) - now.placement.log_stretch(now.link)
+    work = (local.forces.gradient * (now.link(new.latent) - now.points)).sum(1)
+    change = (work - (local.pressures[0] + local.pressures[1]) * swell).nan_to_num(math.inf)
+    return float(change.square().mean().sqrt()) / local.temperature
 
 
 def disagreement(system: System, other: System) -> float:

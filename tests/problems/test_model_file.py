@@ -29,7 +29,8 @@ def test_data_and_arguments_reach_the_function(write):
 
 
 def test_a_function_may_return_a_problem(write):
-    source = "import wpcg\ndef make(k):\n    return wpcg.Problem([wpcg.Block('a')], lambda a: k * a[..., 0])"
+    source = "import wpcg\ndef make(k):\n"
+    source += "    return wpcg.Problem([wpcg.Block('a')], lambda a: k * a[..., 0])"
     assert model_file(write("m.py", source), arguments={"k": 3}).potential(ONE) == 3
 
 

@@ -96,3 +96,20 @@ def test_the_correction_restores_the_covariance_and_the_warning_says_why():
     )
     assert summary.sd["x1"] < 0.05 * sd[1]
     assert any("narrow" in warning for warning in result.uncertainty.warnings)
+
+
+@pytest.mark.slow
+def test_a_joint_block_keeps_the_correlations():
+    def log_density(beta, X, y):
+        return (
+            Normal(X @ beta, NOISE_SD).log_prob(y).sum() + Normal(0, PRIOR_SD).log_prob(beta).sum()
+        )
+
+    X, y = ill_conditioned(8)
+    data = {"X": with_ones(X), "y": y}
+    result = wpcg.minimize(wpcg.model(log_density, {"beta": {"shape": 4}}, data=data, joint="beta"))
+    mean, covariance = exact.ridge(with_ones(X), y, np.zeros(4), np.full(4, PRIOR_SD), NOISE_SD)
+    assert result.status == "converged", result.message
+    beta, root = result.marginals["beta"], np.linalg.inv(np.linalg.cholesky(covariance))
+    np.testing.assert_allclose(root @ (beta.mean.numpy() - mean), 0, atol=0.01)
+    np.testing.assert_allclose(root @ beta.cov.numpy() @ root.T, np.eye(4), atol=0.01)

@@ -94,11 +94,8 @@ class _Matching(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = getattr(func, "__name__", "")
         if name == "__getitem__":
-            index = args[1]
-            args = (
-                args[0],
-                tuple(map(_as_index, index)) if type(index) is tuple else _as_index(index),
-            )
+            whole, index = args
+            args = whole, tuple(map(_as_index, index)) if type(index) is tuple else _as_index(index)
         tensors = [arg for arg in args if isinstance(arg, Tensor)]
         if len(tensors) > 1 and any(t.dtype == self.dtype for t in tensors):
             writes = name == "__setitem__" or name.startswith("__i") or name[-2:].count("_") == 1

@@ -72,7 +72,7 @@ class Regression(Problem):
         self.offset = None if offset is None else torch.from_numpy(offset)
         self.noise_sd, self.noise_prior = noise_sd, noise_prior
         self.offset_columns: dict[str, str | None] = {}
-        potential = GLM(
+        potential = GLM(  # type: ignore[abstract]  # it returns the family's subclass
             self.X,
             self.y,
             family,

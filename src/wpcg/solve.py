@@ -73,7 +73,9 @@ def minimize(
     _check_instance("solver", solver, Solver, "wpcg.Quantile()")
     check_solver(solver, problem)
     rule = _step_rule(step)
-    iterations = solver.default_iterations if iterations is None else iterations
+    if iterations is None:  # a set τ needs far more iterations than best responses do
+        slower = solver.best_responses and not isinstance(rule, Auto)
+        iterations = solver.default_iterations * (4 if slower else 1)
     tolerance = solver.default_tolerance if tolerance is None else tolerance
     check_count("iterations", iterations, least=0)
     check_positive("tolerance", tolerance, zero=True)

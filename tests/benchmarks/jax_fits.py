@@ -86,9 +86,10 @@ def _search(run, target, cap, ranked):
                 best |= dict(zip(("rate", "decay", "memory"), settings, strict=True))
             if error <= target:
                 return best
+        longest = pace * steps
         steps = int(steps * (1.5 if best["error"] < 1.6 * target else 3))
         if pace * steps > cap / 2 or steps > 10**6:
-            return best | {"capped": True}
+            return best | {"capped": True, "seconds": longest}
 
 
 def numpyro_advi(case, expected, cap, tuned):

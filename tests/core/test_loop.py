@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0.95, 0.99])
 def test_tightness_converges_just_below_its_threshold(share):
-    result = wpcg.minimize(tightness(), step=share * THRESHOLD, iterations=3000, diagnostics=0)
+    result = wpcg.minimize(tightness(), step=share * THRESHOLD, diagnostics=0)
     assert result.status == "converged"
     assert np.abs(quantiles(result)).max() < 1e-5
 

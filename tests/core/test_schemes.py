@@ -23,7 +23,7 @@ def black_box(A=A, mu=MU, mean=MEAN, sd=SD):
         offset = torch.cat(xs, -1) - torch.from_numpy(mu)
         return (offset @ torch.from_numpy(A) * offset).sum(-1) / 2
 
-    starts = Normal(*torch.tensor([mean, sd], dtype=torch.float64))
+    starts = Normal(*torch.from_numpy(np.array([mean, sd])))
     pairs = enumerate(zip(starts.loc, starts.scale, strict=True))
     return wpcg.Problem([wpcg.Block(f"x{j}", init=Normal(*pair)) for j, pair in pairs], potential)
 

@@ -12,6 +12,7 @@ from wpcg.core.fields import Field, SumField
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
 from wpcg.core.potential import Average
+from wpcg.core.sampling import even_normal
 from wpcg.potentials.cubature import structure
 from wpcg.potentials.cubature.arrays import two_level
 from wpcg.potentials.cubature.marginal import anchor, is_irregular, nodes
@@ -214,17 +215,24 @@ class CubatureAverage(Average):
 
     def _curvature(self, linked: bool) -> Array:
         """By autograd, unless differences of the gradient show kinks, to which it is blind."""
-        smooth, x = super()._curvature(linked), self._design
+        smooth, secant = super()._curvature(linked), self._secant(self._design, linked)
+        unit = np.sqrt(np.abs(secant.diagonal()))
+        blind = np.abs(smooth) < 0.2 * np.abs(secant)
+        np.fill_diagonal(blind, False)
+        if not (np.abs(secant - smooth) > 0.3 * unit * unit[:, None])[blind].any():
+            return smooth
+        size = sum(self._dims)
+        scores = even_normal(max(1024, 4 * size), size).numpy()
+        secant = self._secant(design(self.blocks, self.marginals, scores), linked)
+        return secant if np.isfinite(secant).all() else smooth
+
+    def _secant(self, x: Array, linked: bool) -> Array:
+        """The Hessian as the regression of the gradient on the points."""
         slopes = self._joint.gradient(self._tensor(x)).double().cpu().numpy()
         offsets = x - x.mean(0)
-        secant = slopes.T @ offsets / (offsets**2).sum(0)
+        secant = (slopes - slopes.mean(0)).T @ offsets / (offsets**2).sum(0)
         if linked:
             links = [Link(*block.interval) for block in self.blocks for _ in range(block.dim)]
             speed = np.array([link.slope_at(c).mean() for link, c in zip(links, x.T, strict=True)])
             secant *= speed * speed[:, None]
-        secant = (secant + secant.T) / 2
-        unit = np.sqrt(np.abs(secant.diagonal()))
-        gaps = np.abs(secant - smooth) / unit / unit[:, None]
-        blind = np.abs(smooth) < 0.2 * np.abs(secant)
-        np.fill_diagonal(blind, False)
-        return secant if np.isfinite(secant).all() and (gaps[blind] > 0.3).any() else smooth
+        return np.asarray((secant + secant.T) / 2)

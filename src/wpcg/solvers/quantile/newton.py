@@ -83,7 +83,7 @@ class Proximal:
             raise DivergenceError(
                 f"V or W is NaN or infinite where block {self.block.name!r} has mass"
             )
-        mass, settled = _to_knots(marginal.weights), False
+        mass, settled, blocked = _to_knots(marginal.weights), False, 0
         rounding = 100 * float(np.finfo(marginal.like.cpu().numpy().dtype).eps)
         for _ in range(200):
             step = self._direction(marginal, model)
@@ -100,7 +100,8 @@ class Proximal:
                 finite = math.isfinite(found.value) and np.isfinite(found.gradient).all()
                 if finite and found.value < model.value + slack:
                     break
-                if not finite and halvings > 24 and gain > 1e-3 * unit:
+                blocked += not finite
+                if blocked > 300:
                     raise DivergenceError(
                         f"block {self.block.name!r} is pressed against a place where V or W is "
                         "NaN or overflows; if the parameter is restricted, give its block bounds"

@@ -58,7 +58,7 @@ def measure(solvers: dict[str, Callable[[], dict]], reference: dict) -> dict[str
         tracemalloc.stop()
         cells = f"{solve.keywords['cells']}²" if name != "grid" else ""
         print(
-            f"  {name:26}{cells:5}{walls[name]:7.3f} s wall{cpu:7.3f} s CPU{peak:5.0f} MB of arrays",
+            f"  {name:26}{cells:5}{walls[name]:7.3f} s wall{cpu:7.3f} s CPU{peak:5.0f} MB traced",
             *(f" {key} {value:.0e}" for key, value in found.items()),
         )
     return walls

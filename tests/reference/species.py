@@ -1,4 +1,4 @@
-"""The five reference equilibria, and a plain fixed-point iteration that shares no code with wpcg."""
+"""The five reference equilibria, and a fixed-point iteration that shares no code with wpcg."""
 
 import json
 from pathlib import Path

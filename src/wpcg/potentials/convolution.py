@@ -9,6 +9,7 @@ from typing import Protocol
 import numpy as np
 import torch
 from scipy import fft
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from wpcg.core.fields import TILE, Kernel, pair_field
@@ -33,12 +34,22 @@ def evaluate(function: Function, points: Array, like: Tensor) -> Array:
     return (parts[0] if len(parts) == 1 else torch.cat(parts)).double().cpu().numpy()
 
 
+@dataclass(frozen=True)
+class _Nodes:
+    """Evenly spaced points that stand for a lattice, and the matrices that read values off them."""
+
+    first: Array
+    shape: tuple[int, ...]
+    read: list[Array | csr_array]
+
+
 class Convolution:
     """mass ↦ Σ_b mass_b · K(x − y_b) by a padded FFT, for y in ``source`` and x in ``target``.
 
-    Unequal lattices meet on multiples of the coarser spacing. Masses go there by the transpose of
-    the interpolation that brings the field back, so that action equals reaction. In the plane they
-    meet on a coarser one still if K is smooth enough for an error below ``tolerance``.
+    Unequal lattices meet on nodes of the coarser spacing. Masses go there by the transpose of the
+    interpolation that brings the field back, so that action equals reaction. In the plane the nodes
+    are coarser still if K is smooth enough for an error below ``tolerance``. They move with the
+    lattices, so that the error pushes nothing towards a place.
     """
 
     def __init__(
@@ -47,73 +58,79 @@ class Convolution:
         finest = np.maximum(source.spacing, target.spacing)
         factor = COARSEST if tolerance > 0 and source.dim == 2 else 1.0
         while factor >= 2:
-            # Rounded to a ladder, so that a lattice's stencils serve many pairs.
+            # Rounded to a ladder, so that a lattice's nodes serve many pairs.
             spacing = 2 ** (np.floor(3 * np.log2(factor * finest)) / 3)
-            self._tabulate(kernel, source, target, spacing, like)
-            if (excess := _roughness(self.table) / tolerance) <= 1:
+            self._from, self._to = (_own_nodes(side, tuple(spacing)) for side in (source, target))
+            gaps = self._tabulate(kernel, self._to.first - self._from.first, spacing, like)
+            if (excess := _roughness(kernel, self.table, gaps, like) / tolerance) <= 1:
                 break
             factor *= min(0.79, excess ** (-1 / ORDER)) if excess < np.inf else 0.0
         else:
-            self._tabulate(kernel, source, target, None if source == target else finest, like)
+            if source == target:
+                self._from = self._to = _Nodes(source.lower, source.shape, [])
+            else:  # on one set of nodes, so that a singularity of K falls on a node
+                anchor = np.minimum(source.lower, target.lower)
+                self._from, self._to = (_nodes(side, finest, anchor) for side in (source, target))
+            offset = np.round((self._to.first - self._from.first) / finest) * finest
+            origin = np.ix_(*[x == 0 for x in self._tabulate(kernel, offset, finest, like)])
+            if not np.isfinite(self.table[origin]).all():
+                self.table[origin] = _at_singularity(kernel, finest, like)
         self._padded = [fft.next_fast_len(n, real=True) for n in self.table.shape]
         self._spectrum = fft.rfftn(self.table, self._padded)
+
+    def _tabulate(
+        self, kernel: Function, offset: Array, spacing: Array, like: Tensor
+    ) -> list[Array]:
+        """Set ``table`` to K at every difference between the nodes, and return those by axis."""
+        sides = zip(offset, spacing, self._from.shape, self._to.shape, strict=True)
+        gaps = [start + h * np.arange(1 - n, m) for start, h, n, m in sides]
+        self.table = evaluate(kernel, mesh(gaps), like).reshape([len(x) for x in gaps])
+        return gaps
 
     def reversed(self) -> "Convolution":
         """From the target to the source, for an even K."""
         other = copy.copy(self)
-        other._gather, other._read = [w.T for w in self._read], [w.T for w in self._gather]
-        other.table = np.flip(self.table)
+        other._from, other._to, other.table = self._to, self._from, np.flip(self.table)
         other._spectrum = fft.rfftn(other.table, self._padded)
-        other._valid = tuple(slice(v.stop - v.start - 1, v.stop) for v in self._valid)
         return other
 
-    def _tabulate(
-        self, kernel: Function, source: Lattice, target: Lattice, meet: Array | None, like: Tensor
-    ) -> None:
-        """K at every difference between the nodes: the cells themselves if ``meet`` is None."""
-        self._gather: list[Array] = []
-        self._read: list[Array] = []
-        spacing = source.spacing if meet is None else meet
-        offset, inputs, outputs = np.zeros(source.dim), source.shape, target.shape
-        if meet is not None:
-            start, inputs, weights = _stencils(source, tuple(spacing))
-            first, outputs, self._read = _stencils(target, tuple(spacing))
-            self._gather, offset = [w.T for w in weights], first - start
-        steps = [k + np.arange(1 - n, m) for k, n, m in zip(offset, inputs, outputs, strict=True)]
-        gaps = mesh([k * h for k, h in zip(steps, spacing, strict=True)])
-        self.table = evaluate(kernel, gaps, like).reshape([len(k) for k in steps])
-        origin = np.ix_(*[k == 0 for k in steps])
-        if not np.isfinite(self.table[origin]).all():
-            self.table[origin] = _at_singularity(kernel, spacing, like)
-        self._valid = tuple(slice(n - 1, n - 1 + m) for n, m in zip(inputs, outputs, strict=True))
-
     def __call__(self, mass: Array) -> Array:
+        valid = [
+            slice(n - 1, end) for n, end in zip(self._from.shape, self.table.shape, strict=True)
+        ]
         # One axis at a time, so that the rows of padding are never transformed.
-        spectrum = np.fft.rfft(along_axes(self._gather, mass), self._padded[-1])
+        spectrum = np.fft.rfft(along_axes([w.T for w in self._from.read], mass), self._padded[-1])
         if spectrum.ndim == 1:
             spectrum *= self._spectrum
         else:
             spectrum = np.fft.fft(spectrum, self._padded[0], 0) * self._spectrum
-            spectrum = np.fft.ifft(spectrum, axis=0)[self._valid[0]]
-        field = np.fft.irfft(spectrum, self._padded[-1])[..., self._valid[-1]]
-        return along_axes(self._read, field)
+            spectrum = np.fft.ifft(spectrum, axis=0)[valid[0]]
+        return along_axes(self._to.read, np.fft.irfft(spectrum, self._padded[-1])[..., valid[-1]])
 
 
-def _roughness(table: Array) -> float:
-    """The largest error of interpolating the table, from its differences of that order."""
-    return sum(0.005 * float(np.abs(np.diff(table, ORDER, axis)).max()) for axis in (0, 1))
+def _roughness(kernel: Function, table: Array, gaps: list[Array], like: Tensor) -> float:
+    """The error of interpolating the table: from its differences, and at 0, where K may spike."""
+    error = sum(0.005 * np.abs(np.diff(table, ORDER, axis)).max() for axis in (0, 1))
+    if all(x[0] < 0 < x[-1] for x in gaps):
+        read = [interpolation(x[:1] / (x[0] - x[1]), len(x), ORDER) for x in gaps]
+        missed = along_axes(read, table).item() - evaluate(kernel, np.zeros((1, 2)), like).item()
+        error = np.maximum(error, abs(missed))
+    return float(error)
 
 
-@lru_cache(maxsize=64)
-def _stencils(
-    lattice: Lattice, spacing: tuple[float, ...]
-) -> tuple[Array, tuple[int, ...], list[Array]]:
-    """The first multiple of ``spacing`` that the lattice reads from, how many, and the weights."""
-    places = [x / h for x, h in zip(lattice.axes, spacing, strict=True)]
+def _nodes(lattice: Lattice, spacing: Array, anchor: Array) -> _Nodes:
+    """The multiples of ``spacing`` from ``anchor`` that the lattice reads from."""
+    places = [(x - a) / h for x, a, h in zip(lattice.axes, anchor, spacing, strict=True)]
     first = np.floor([p[0] for p in places]) - (ORDER - 1) // 2
     places = [p - k for p, k in zip(places, first, strict=True)]
-    counts = tuple(int(p[-1]) + ORDER // 2 + 1 for p in places)
-    return first, counts, [interpolation(p, n, ORDER) for p, n in zip(places, counts, strict=True)]
+    shape = tuple(int(p[-1]) + ORDER // 2 + 1 for p in places)
+    read = [interpolation(p, n, ORDER) for p, n in zip(places, shape, strict=True)]
+    return _Nodes(anchor + first * spacing, shape, read)
+
+
+@lru_cache(maxsize=32)
+def _own_nodes(lattice: Lattice, spacing: tuple[float, ...]) -> _Nodes:
+    return _nodes(lattice, np.array(spacing), lattice.lower)
 
 
 def _at_singularity(kernel: Function, spacing: Array, like: Tensor) -> float:

@@ -54,6 +54,8 @@ def species(
     if not isinstance(potentials, list | tuple) or not potentials:
         raise InputError("potentials must be a list with one V_j (or None) for each species.")
     m = len(potentials)
+    if isinstance(names, str):
+        raise InputError(f"names must be a list with one name for each species, not {names!r}.")
     names = _default_names(m) if names is None else _each("names", list(names), m)
     if not isinstance(bounds, list | tuple) or not any(isinstance(b, list | tuple) for b in bounds):
         bounds = [bounds] * m

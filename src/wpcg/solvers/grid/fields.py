@@ -32,7 +32,7 @@ def grids(state: State) -> list[GridMarginal]:
     return [m for m in state.marginals if isinstance(m, GridMarginal)]
 
 
-def known_convex(problem: Problem) -> bool:
+def _known_convex(problem: Problem) -> bool:
     """Whether F has one stationary point. ``Pairwise.convex`` counts the self-interactions."""
     alone = all(block.interaction is None for block in problem.blocks)
     return problem.potential.convex and (alone or isinstance(problem.potential, Pairwise))
@@ -44,6 +44,7 @@ class Fields:
     def __init__(self, state: State) -> None:
         self.blocks = state.problem.blocks
         self.like = grids(state)[0].like
+        self.convex = _known_convex(state.problem)
         self.rounding = torch.finfo(self.like.dtype).eps
         laws = {h: law_of(h) for h in {b.internal for b in self.blocks} if h is not None}
         self.laws: list[Law] = [laws[b.internal] for b in self.blocks if b.internal is not None]

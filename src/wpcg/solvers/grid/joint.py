@@ -10,7 +10,7 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import profile
 from wpcg.core.state import State
 from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import WALL, fields_of, grids, known_convex, mean, objective
+from wpcg.solvers.grid.fields import WALL, fields_of, grids, mean, objective
 from wpcg.solvers.grid.frame import moved, within
 from wpcg.solvers.grid.newton import DAMPING, newton_step
 from wpcg.solvers.grid.response import settle
@@ -153,7 +153,7 @@ class Joint:
     def step(self) -> Array:
         """Newton's step for the fields."""
         # Without a known convexity, a soft mode may hide in a small part of the residual.
-        accuracy = 0.02 if known_convex(self.state.problem) else 1e-3
+        accuracy = 0.02 if self.fields.convex else 1e-3
         return self.across(newton_step(self._residual, self.loss, self.interact, accuracy))
 
     @cached_property

@@ -84,6 +84,8 @@ def equilibrate(
         return response, made, response.cost + np.vdot(response.mass, outer + made / 2)
 
     outer = outer - outer.min()
+    if tolerance >= 1:
+        return respond(outer + guess).mass
     own, (response, made, energy), first = guess, visit(guess), 0.0
     for _ in range(100):
         residual = made - own

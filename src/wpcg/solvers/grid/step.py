@@ -111,7 +111,9 @@ class Step:
     def minimiser(self, near: GridMarginal, lattice: Lattice) -> GridMarginal:
         """The block's minimiser on one lattice; where it has several, the one reached from near."""
         respond = partial(settle, self.fields.laws[self.j], lattice.volume)
-        return self._solve(respond, self.outer(lattice), near, lattice, 1e-2)
+        # A convex F has a weak self-interaction, which the joint Newton step that follows settles.
+        rough = self.fields.convex
+        return self._solve(respond, self.outer(lattice), near, lattice, 1.0 if rough else 1e-2)
 
     def _proximal(self, frame: Frame, tau: float, lattice: Lattice) -> GridMarginal:
         """The step with the distance from the moved start linearised halfway along it."""

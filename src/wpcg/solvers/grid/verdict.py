@@ -11,7 +11,7 @@ from wpcg.core.solver import Verdict
 from wpcg.core.state import State
 from wpcg.potentials.convolution import evaluate
 from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, known_convex, objective
+from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, objective
 from wpcg.solvers.grid.joint import distance, joint
 from wpcg.solvers.grid.newton import softest_mode
 from wpcg.solvers.grid.response import settle
@@ -46,7 +46,7 @@ class Examiner:
             self._rivals,
             self._confinement,
         ]
-        if known_convex(self.state.problem):
+        if fields_of(self.state).convex:
             checks = [self._edges, self._integration, self._resolution]
         return next((found for check in checks if (found := check()) is not None), Verdict())
 

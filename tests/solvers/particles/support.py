@@ -66,3 +66,14 @@ def full_covariance(dim):
     """A covariance with strong correlations and sds from 0.5 to 2."""
     index, sds = torch.arange(dim), torch.linspace(0.5, 2, dim, dtype=torch.float64)
     return (-0.6) ** (index[:, None] - index).abs().double() * sds[:, None] * sds
+
+
+MEAN, COV = tensor([1, -2, 0, 3, 0.5]), full_covariance(5)
+
+
+def five_dimensions():
+    """One block whose minimiser is N(MEAN, COV)."""
+    precision = torch.linalg.inv(COV)
+    return wpcg.Problem(
+        [wpcg.Block("x", 5)], lambda x: ((x - MEAN) @ precision * (x - MEAN)).sum(-1) / 2
+    )

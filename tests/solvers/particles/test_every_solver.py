@@ -10,8 +10,10 @@ from torch.distributions import MultivariateNormal
 
 import wpcg
 from tests.solvers.particles.support import (
+    COV,
     LEVELS,
-    full_covariance,
+    MEAN,
+    five_dimensions,
     gaussian_errors,
     quantile_error,
     tensor,
@@ -20,13 +22,6 @@ from wpcg.core.fields import TILE
 from wpcg.problems.gaussian import gaussian
 
 SOLVERS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
-MEAN, COV = tensor([1, -2, 0, 3, 0.5]), full_covariance(5)
-
-
-def five_dimensions(init=None):
-    precision = torch.linalg.inv(COV)
-    block = wpcg.Block("x", 5, init=init)
-    return wpcg.Problem([block], lambda x: ((x - MEAN) @ precision * (x - MEAN)).sum(-1) / 2)
 
 
 def allowance(result):
@@ -149,7 +144,7 @@ def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
 def test_single_precision(solver):
     problem = gaussian(blocks=2, dim=3, correlation=0.2)
     result = wpcg.minimize(
-        problem, solver=solver(particles=300), iterations=5, dtype="float32", diagnostics=5
+        problem, solver=solver(particles=300), iterations=5, dtype="float32", diagnostics=0
     )
     assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
     found, exact = result.marginals["x1"], problem.solution[0]

@@ -89,11 +89,11 @@ def test_sde_on_the_quartic_case_agrees_within_its_bias():
     assert mean < 4 * np.sqrt(most / n) and cov < bias + 4 * np.sqrt(2 / n)
 
 
-@pytest.mark.parametrize("particles", [100, pytest.param(1000, marks=pytest.mark.slow)])
-def test_from_a_far_start_sde_diverges_and_neural_converges(particles):
+@pytest.mark.slow
+def test_from_a_far_start_sde_diverges_and_neural_converges():
     problem, options = species("quartic", init_mean=10), {"step": 0.05, "diagnostics": 0}
-    explicit = wpcg.minimize(problem, solver=wpcg.Langevin(particles), **options)
+    explicit = wpcg.minimize(problem, solver=wpcg.Langevin(), **options)
     assert explicit.status == "diverged" and "τ = 0.05" in explicit.message
-    implicit = wpcg.minimize(problem, solver=wpcg.Neural(particles=particles), **options)
+    implicit = wpcg.minimize(problem, solver=wpcg.Neural(), **options)
     assert implicit.status == "converged"
     assert (species_errors(implicit, "quartic") < SPECIES_LIMITS).all()

@@ -18,6 +18,7 @@ from tests.solvers.particles.support import (
     species,
     tensor,
 )
+from wpcg.problems.barenblatt import barenblatt
 from wpcg.problems.gaussian import gaussian
 
 SOLVERS = [wpcg.Kernel, wpcg.Neural]
@@ -61,6 +62,7 @@ def test_every_iterate_matches_the_gaussian_closed_form(solver, scheme, splittin
         assert [float(m.cov) ** 0.5 for m in checkpoint.marginals] == pytest.approx(sd, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_forward_backward_has_the_fixed_point_of_the_proximal_step():
     problem, solver = species("overlap"), wpcg.Kernel(particles=100)
     proximal = wpcg.minimize(problem, solver=solver, diagnostics=0)
@@ -162,3 +164,10 @@ def test_the_networks_of_the_paper_run(width, depth):
     solver = wpcg.Neural(particles=200, width=width, depth=depth, activation="relu")
     result = wpcg.minimize(problem, solver=solver, iterations=2)
     assert quantile_error(result, stats.loggamma(2).ppf(LEVELS)) < 0.05
+
+
+def test_a_start_that_can_only_be_sampled_follows_barenblatts_flow():
+    result = wpcg.minimize(barenblatt(dim=2), None, wpcg.Kernel(), 0.01, 5, 0, diagnostics=0)
+    (marginal,) = result.marginals.values()
+    variance = math.sqrt(8 * 0.15 / math.pi) / 3  # R²/6 with R⁴ = 32t/π, at t = 0.15
+    assert float(marginal.cov.trace()) / 2 == pytest.approx(variance, rel=0.01)

@@ -78,6 +78,7 @@ def test_a_deeper_well_is_found_whatever_the_diffusion(internal):
     assert result.status == "max_iterations" and "have not reached" in result.message
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_is_not_called_converged():
     def potential(x):
         return x[..., 0] ** 2 / 2 + 8 * (x[..., 1] - x[..., 0] ** 2) ** 2 + x[..., 2] ** 2

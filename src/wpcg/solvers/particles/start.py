@@ -74,6 +74,19 @@ def _spread(init: Distribution, n: int, dim: int, generator: torch.Generator) ->
         except (NotImplementedError, RuntimeError):  # no quantile function, or not on the CPU
             pass
     if dim > 1:
-        return draw(init, n, generator).cpu()
+        share = max(1, min(32, 2**21 // (n * dim)))
+        return _stratified(draw(init, share * n, generator).cpu(), n, generator)
     many = draw(init, max(n, 2**17), generator).cpu().sort(0).values
     return many[(levels[:, 0] * len(many)).long()]
+
+
+def _stratified(many: Tensor, n: int, generator: torch.Generator) -> Tensor:
+    """One point, at random, from each of n cells that hold equally many."""
+    axes, rank = min(many.shape[1], 4), torch.arange(len(many))
+    for axis in range(axes):
+        slab = rank * round(n ** (axis / axes)) // len(many)
+        order = many[:, axis].argsort()
+        many = many[order[slab[order].argsort(stable=True)]]
+    share = len(many) // n
+    cells = torch.randperm(n, generator=generator)
+    return many[cells * share + torch.randint(share, (n,), generator=generator)]

@@ -21,8 +21,9 @@ install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin
 run: $(VENV)/.installed ## Fit the Pima posterior; ARGS="problem=species" passes overrides
 	@$(BIN)/wpcg run "output_dir=$(OUTPUT_DIR)" $(ARGS)
 
-sweep: $(VENV)/.installed ## Sweep scheme × step on Pima
-	@$(BIN)/wpcg run -m scheme=parallel,sequential,random step=auto,theory "output_dir=$(OUTPUT_DIR)" $(ARGS)
+sweep: $(VENV)/.installed ## Sweep scheme × step on a correlated Gaussian
+	@$(BIN)/wpcg run -m problem=gaussian scheme=parallel,sequential,random \
+		step=constant step.tau=0.2,0.8 "output_dir=$(OUTPUT_DIR)" $(ARGS)
 
 ui: $(VENV)/.installed ## Open the MLflow dashboard
 	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)

@@ -65,6 +65,13 @@ def test_yaml_means_the_same_however_it_was_saved(cli, mark, encoding, newline):
     assert (config["step"]["tau"], config["tags"]) == (0.001, {"who": "Zoë"})
 
 
+def test_no_break_spaces_and_quoted_numbers_are_understood(cli):
+    text = EXPERIMENT.replace("  tau: 1e-3", "\xa0\xa0tau:\xa0'0.25'") + 'iterations: "1"\n'
+    save("mine/experiment/e.yaml", text)
+    cli("run", "--config-dir", "mine", "experiment=e", *OFFLINE)
+    assert list(wpcg.load(only(run_folders())).history.tau[1:]) == [0.25]
+
+
 def test_a_legacy_code_page_matters_only_outside_comments(cli):
     save("mine/experiment/e.yaml", EXPERIMENT.replace("Zoë", "Zoe").encode("cp1252"))
     save("mine/experiment/f.yaml", EXPERIMENT.encode("cp1252"))
@@ -77,7 +84,7 @@ def test_a_legacy_code_page_matters_only_outside_comments(cli):
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [
-        ("problem/p.yaml", "defaults: [glm]\nparameters:\n\ta: 1\n", "line 3"),
+        ("problem/p.yaml", "defaults: [glm]\nparameters:\n\ta: 1\n", "not tabs"),
         ("problem/p.yaml", 'defaults: [glm]\ndata: "C:\\Users\\a.csv"\n', "single quotes"),
         ("problem/p.yaml", 'defaults: [glm]\ndata: "C:\\new\\table.csv"\n', "single quotes"),
         ("problem/p.yaml", "defaults: [glm]\ntarget: a\ntarget: b\n", "duplicate key target"),
@@ -154,6 +161,17 @@ def test_a_jobs_config_is_the_one_that_hydra_composes(overrides):
     loader.load_sweep_config(master, [*overrides, "iterations=3"])  # must leave no trace
     ours, theirs = (x.load_sweep_config(master, overrides) for x in (loader, hydra.config_loader))
     assert OmegaConf.to_container(ours) == OmegaConf.to_container(theirs)
+
+
+def test_the_references_examples_run(cli):
+    page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
+    for text, name in re.findall(r"```yaml\n(# (mine/\S+?\.yaml).*?)```", page, re.DOTALL):
+        save(name, text)
+    save("mine/own_problem.py", PROBLEM)
+    save("mine/trial.csv", "x,outcome\n1.5,no\n2,yes\n3,no\n0.5,yes\n")
+    for choice in ("problem=trial", "problem=own", "experiment=steps"):
+        cli("run", "--config-dir", "mine", choice, "iterations=1", *OFFLINE)
+    assert len(run_folders()) == 4
 
 
 def test_the_reference_names_every_key():

@@ -37,7 +37,8 @@ ALONE = ["unshare", "--map-root-user", "--net"]
 @pytest.fixture
 def expected(cli):
     cli(*SWEEP, "output_dir=basic", "tracking.enabled=false")
-    assert len(set((numbers := sweep_numbers("basic")).values())) == 4
+    numbers = sweep_numbers("basic")
+    assert len(set(numbers.values())) == 4
     return numbers
 
 

@@ -14,7 +14,7 @@ import yaml
 
 import wpcg
 from tests.pipeline.support import FAULTY, OFFLINE, ROOT, SDE, numbers, only, run_folders, summary
-from wpcg.pipeline import console
+from wpcg.pipeline.cli import main
 from wpcg.problems.gaussian import gaussian
 
 
@@ -122,8 +122,8 @@ def test_a_divergence_is_stored_and_fails_the_command(cli):
 
 def test_a_terminal_without_greek_letters_gets_the_message(monkeypatch):
     monkeypatch.setattr(sys, "stdout", stream := io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    console.say("τ = 2, é")
-    assert stream.buffer.getvalue() == b"\\u03c4 = 2, \xe9\n"
+    assert main(["run", *SDE, *OFFLINE, "step.tau=1e100"]) == 1
+    assert b"\\u03c4 = 1e+100" in stream.buffer.getvalue()
 
 
 def test_running_out_of_iterations_warns(cli):
@@ -131,8 +131,6 @@ def test_running_out_of_iterations_warns(cli):
 
 
 def test_a_users_exit_is_a_failure(cli, capsys):
-    from wpcg.pipeline.cli import main
-
     assert main(["run", *SDE, *OFFLINE, *FAULTY, "+problem.fault=exits"]) == 1
     assert "the user's code gave up" in capsys.readouterr().err
 

@@ -21,8 +21,6 @@ def say(text: str, error: bool = False) -> None:
     """Print a line without the control characters that a user's text may hold."""
     text = re.sub(r"[\0-\x08\x0b-\x1f\x7f]", "?", text)
     stream = sys.stderr if error else sys.stdout
-    encoding = getattr(stream, "encoding", None) or "utf-8"  # a Windows pipe's has no τ
-    text = text.encode(encoding, "backslashreplace").decode(encoding)
     with suppress(OSError):  # a closed pipe or a full disk must not end a run
         if bars := sys.modules.get("tqdm"):
             bars.tqdm.write(text, stream)

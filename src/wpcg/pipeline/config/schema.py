@@ -5,6 +5,7 @@ import inspect
 import types
 import typing
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import cache
 from pathlib import Path
@@ -64,7 +65,7 @@ def _checked(value: Any, kind: Any, key: str) -> Any:
 
 
 def _convert(value: Any, kind: Any, loose: bool = True) -> Any:
-    """Raises TypeError unless the value is of the kind or, if ``loose``, can be read as text."""
+    """Raises TypeError unless the value is of the kind or, if ``loose``, can be read as one."""
     origin, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
     if origin in _UNIONS:
         for attempt in (False, loose):
@@ -83,6 +84,9 @@ def _convert(value: Any, kind: Any, loose: bool = True) -> Any:
     elif origin in (dict, Mapping):
         if isinstance(value, dict):
             return {str(k): _convert(v, inner[1] if inner else Any) for k, v in value.items()}
+    elif kind in (int, float) and loose and isinstance(value, str):  # quoted, or from oc.env
+        with suppress(ValueError):
+            return _convert(int(value) if value.isdecimal() else float(value), kind)
     elif kind is float and type(value) in (int, float):
         return float(value)
     elif kind is int and type(value) is float and value.is_integer():  # 1e5

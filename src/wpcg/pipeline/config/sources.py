@@ -101,12 +101,14 @@ class TextSource(FileConfigSource):
 
 @lru_cache(maxsize=256)
 def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]:
-    text = decode(path)
+    # Text copied from a web page has no-break spaces where YAML needs plain ones.
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), decode(path))
     try:
         tree = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except yaml.MarkedYAMLError as error:  # its own message quotes the line, passwords and all
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         advice = f" {_BACKSLASH}" if "double-quoted" in (error.context or "") else ""
+        advice += " Indent with spaces, not tabs." if r"'\t'" in (error.problem or "") else ""
         raise InputError(f"{path}{line} is not valid YAML: {error.problem}.{advice}") from error
     except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
         raise InputError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from error

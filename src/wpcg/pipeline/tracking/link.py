@@ -7,6 +7,7 @@ hold one up when its store hangs.
 import json
 import os
 import shlex
+import shutil
 import subprocess
 import sys
 import threading
@@ -89,7 +90,9 @@ class Link:
 
     def command(self, name: str) -> str:
         """The command ``wpcg <name>`` for this destination."""
-        words = ["wpcg", name]
+        program = Path(sys.argv[0]).absolute()  # under make, .venv/bin is not on the PATH
+        unlisted = program.name == "wpcg" and not shutil.which("wpcg")
+        words = [console.near(program) if unlisted else "wpcg", name]
         if (root := console.near(self.destination.root)) != "outputs":
             words.append(root)
         if self.destination.tracking.uri:

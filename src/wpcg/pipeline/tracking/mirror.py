@@ -19,7 +19,11 @@ from wpcg.pipeline.tracking.store import Store
 
 ATTEMPT = "wpcg.attempt"  # ties an MLflow run to its folder, wherever that moves
 PARENT = "mlflow.parentRunId"
-CHARTS = "/#/experiments/{}/runs?workflowType=machine_learning&compareRunsMode=CHART"
+# In its usual order MLflow folds a sweep's runs under their parent, and then charts none of them.
+CHARTS = (
+    "/#/experiments/{}/runs?workflowType=machine_learning&compareRunsMode=CHART"
+    "&orderByKey=attributes.end_time"
+)
 
 
 class Mirror:

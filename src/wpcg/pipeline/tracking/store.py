@@ -17,6 +17,7 @@ from wpcg.pipeline.record.folders import ARTIFACTS, DATABASE
 from wpcg.pipeline.tracking.credentials import split_login
 
 LOCKED_SECONDS = 4.0
+KIND = {"mlflow.experimentKind": "custom_model_development"}  # or it opens on the GenAI pages
 
 
 class StoreError(Exception):
@@ -113,7 +114,7 @@ class Store:
         place = self.root / ARTIFACTS / f"{slug(name)}-{digest(name)[:6]}"
         managed = self.server or self.uri.startswith("databricks")
         try:
-            return self.client.create_experiment(name, None if managed else place.as_uri())
+            return self.client.create_experiment(name, None if managed else place.as_uri(), KIND)
         except MlflowException:  # another user of the server may have been quicker
             if found := self.client.get_experiment_by_name(name):
                 return str(found.experiment_id)

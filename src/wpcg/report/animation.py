@@ -10,7 +10,7 @@ from PIL import Image
 from wpcg.core.errors import InputError, check_positive
 from wpcg.core.marginals import Marginal
 from wpcg.report import style
-from wpcg.report.marginals import MAX_LEGEND, density_curve, draw_density, draw_plane, points_of
+from wpcg.report.marginals import MAX_LEGEND, density_curve, draw_line, draw_plane, points_of
 
 MAX_FRAMES = 60
 
@@ -63,11 +63,8 @@ def _draw(axes: Axes, marginals: dict[str, Marginal], planar: bool) -> None:
     if planar:
         draw_plane(axes, marginals)
         axes.set_aspect("equal", adjustable="box")
-        return
-    for j, (name, marginal) in enumerate(marginals.items()):
-        draw_density(axes, marginal, style.color(j), style.plain(name, 28))
-    axes.legend(fontsize=8, loc="upper left", framealpha=0.7)
-    axes.set(xlabel="x", ylabel="density")
+    else:
+        draw_line(axes, marginals)
 
 
 def _limits(marginals: Sequence[Marginal], planar: bool) -> list[tuple[float, float]]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from wpcg.core.marginals import Array, Cloud, Marginal
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.sampling import seeded
+from wpcg.potentials.pairwise import Pairwise
 from wpcg.report import style
 
 if TYPE_CHECKING:
@@ -24,11 +25,18 @@ MAX_PANELS = 20  # beyond this many coordinates, intervals replace densities
 MAX_LABELS = 60
 MAX_POINTS = 2000
 MAX_LEGEND = 12
+SHARES = (0.99, 0.8, 0.6, 0.4, 0.2)
 SCORES = np.linspace(-3.3, 3.3, 241)
 
 
 def plot_marginals(result: "Result") -> Figure:
     """A density for each coordinate, or an interval if there are many; 2-D blocks share a plane."""
+    if _on_one_line(result):
+        figure, (axes,) = style.panels(size=(6.4, 4.0))
+        draw_line(axes, result.marginals)
+        axes.set_ylim(bottom=0)
+        axes.set_title(_title(result), fontsize=11)
+        return figure
     planar = {n: m for n, m in result.marginals.items() if m.dim == 2}
     lines = coordinates({n: m for n, m in result.marginals.items() if m.dim != 2})
     many = len(lines) > MAX_PANELS
@@ -60,10 +68,22 @@ def plot_marginals(result: "Result") -> Figure:
         axes.yaxis.set_visible(False)
         axes.spines["left"].set_visible(False)
         axes.set_ylim(bottom=0)
-    status = "" if result.status == "converged" else f" ({result.status.replace('_', ' ')})"
-    title = f"{style.plain(result.info.get('problem', 'marginals'), 30)}{status}"
-    figure.text(0.5, 1 - 0.1 / height, title, ha="center", va="top", fontsize=11)
+    figure.text(0.5, 1 - 0.1 / height, _title(result), ha="center", va="top", fontsize=11)
     return figure
+
+
+def _title(result: "Result") -> str:
+    status = "" if result.status == "converged" else f" ({result.status.replace('_', ' ')})"
+    return f"{style.plain(result.info.get('problem', 'marginals'), 30)}{status}"
+
+
+def _on_one_line(result: "Result") -> bool:
+    """Whether the blocks are species that share a line. A stored result has only its label."""
+    species = result.info.get("problem") in ("species", "barenblatt")
+    if result.problem is not None:
+        species = species or isinstance(result.problem.potential, Pairwise)
+    marginals = result.marginals.values()
+    return species and len(marginals) <= MAX_LEGEND and all(m.dim == 1 for m in marginals)
 
 
 def coordinates(marginals: Mapping[str, Marginal]) -> list[tuple[str, Marginal]]:
@@ -130,6 +150,15 @@ def draw_density(axes: Axes, marginal: Marginal, color: str, label: str | None =
     axes.plot(x, density, color=color, linewidth=1.4, label=label)
 
 
+def draw_line(axes: Axes, marginals: Mapping[str, Marginal]) -> None:
+    """1-D marginals on one axis, dashed differently so that equal ones both show."""
+    for j, (name, marginal) in enumerate(marginals.items()):
+        draw_density(axes, marginal, style.color(j), style.plain(name, 28))
+        axes.lines[-1].set_linestyle(style.DASHES[j % len(style.DASHES)])
+    axes.legend(fontsize=8, loc="upper left", framealpha=0.7)
+    axes.set(xlabel="x", ylabel="density")
+
+
 def draw_plane(axes: Axes, marginals: Mapping[str, Marginal], legend: bool = True) -> None:
     """The first two coordinates of each block: contours of a grid, or else a scatter."""
     handles = []
@@ -146,16 +175,25 @@ def draw_plane(axes: Axes, marginals: Mapping[str, Marginal], legend: bool = Tru
         )
     if legend and len(handles) <= MAX_LEGEND:
         axes.legend(handles=handles, fontsize=8, loc="upper left", framealpha=0.7)
-    axes.set_aspect("equal", adjustable="datalim")
+    width, height = axes.dataLim.size
+    if max(width, height) < 30 * min(width, height):  # else equal scales would show only a line
+        axes.set_aspect("equal", adjustable="datalim")
     axes.set(xlabel="x₁", ylabel="x₂")
 
 
 def _draw_contours(axes: Axes, marginal: GridMarginal, color: str) -> None:
-    x, y = marginal.lattice.axes
-    height = marginal.mass.T / marginal.mass.max()
-    levels = [0.01, 0.2, 0.4, 0.6, 0.8, 1.0]
+    """The densest regions that hold ``SHARES`` of the mass, so that a low, wide mode shows too."""
+    ranked = np.sort(marginal.mass, None)[::-1]
+    heights = ranked[np.searchsorted(ranked.cumsum(), SHARES)] * (1 - 1e-9)
+    levels = np.unique([*heights, 2 * ranked[0]])
+    # Padded with empty cells, to close the contours, and cropped to them.
+    mass, lattice = np.pad(marginal.mass, 1), marginal.lattice
+    inside = np.argwhere(mass >= levels[0])
+    cells = [np.arange(a - 1, b + 2) for a, b in zip(inside.min(0), inside.max(0), strict=True)]
+    x, y = (lattice.lower[a] + lattice.spacing[a] * (k - 0.5) for a, k in enumerate(cells))
+    height = mass[np.ix_(*cells)].T
     shades = [(color, alpha) for alpha in (0.12, 0.25, 0.4, 0.55, 0.7)]
-    filled = axes.contourf(x, y, height, levels, colors=shades)
+    filled = axes.contourf(x, y, height, levels, colors=shades[: len(levels) - 1])
     filled.sticky_edges.x.clear()
     filled.sticky_edges.y.clear()
     edge = axes.contour(x, y, height, levels[:1], colors=color, linewidths=0.7)

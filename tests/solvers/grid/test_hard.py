@@ -44,7 +44,7 @@ def solve(problem, **options):
     return wpcg.minimize(problem, solver=wpcg.Grid(**options), diagnostics=0)
 
 
-# The mean and variance of the first species. Those with a logarithm follow from the virial identity.
+# The first species' mean and variance; with a logarithm they follow from the virial identity.
 KNOWN = {
     "narrow": (lambda: species([well(1e10)]), 0, 1e-10),
     "wide": (lambda: species([well(1e-10)]), 0, 1e10),

@@ -71,6 +71,7 @@ def test_eight_schools():
     assert exact.error(solved(problem), exact.eight_schools(EFFECTS, ERRORS, 5, 5)) < 0.02
 
 
+@pytest.mark.slow
 def test_eight_schools_in_pyro():
     pyro, dist = pytest.importorskip("pyro"), pytest.importorskip("pyro.distributions")
 
@@ -128,8 +129,12 @@ def test_corrected_sds_on_pima_are_those_of_nuts(scale):
         (lambda x: -(1 + x**2).log() / 2, None),
         (lambda mu, s: -(mu**2) - s.log() - s, {"s": {"bounds": (0, None)}}),
         (lambda mu, s: Normal(mu, s).log_prob(torch.ones(())), {"s": {"bounds": (0, None)}}),
+        (
+            lambda s, z: Normal(0, s).log_prob(z).sum() - ((z - 3) ** 2).sum() / 2 - s.log(),
+            {"s": {"bounds": (0, None)}, "z": {"shape": 2}},
+        ),
     ],
-    ids=["ridge", "separable", "slow tails", "pole", "one observation"],
+    ids=["ridge", "separable", "slow tails", "pole", "one observation", "funnel"],
 )
 def test_an_improper_posterior_does_not_converge(log_density, parameters):
     assert wpcg.minimize(wpcg.model(log_density, parameters)).status != "converged"

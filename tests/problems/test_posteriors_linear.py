@@ -68,6 +68,7 @@ def test_as_a_log_density(known):
     assert exact.error(result, stated_solution(X, y, known)) < 0.002
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [5, 6])
 def test_as_a_bare_potential_from_the_default_start(seed):
     X, y = ill_conditioned(seed)

@@ -93,6 +93,7 @@ def test_from_a_file(tmp_path, monkeypatch):
     assert log_density(problem, 1) == pytest.approx(stats.norm.logpdf([1, 0, 2]).sum())
 
 
+@pytest.mark.slow
 def test_a_simplex_has_its_conjugate_posterior():
     """Stick breaking makes a Dirichlet's coordinates independent, so mean field is exact."""
 

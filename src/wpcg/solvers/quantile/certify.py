@@ -10,6 +10,7 @@ from wpcg.core.state import State
 from wpcg.core.symmetry import improper_blocks
 from wpcg.core.translation import solve_shift
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
+from wpcg.diagnostics.ridges import endless_ridge
 from wpcg.solvers.quantile.accelerate import displaced, forget
 from wpcg.solvers.quantile.basins import other_modes
 from wpcg.solvers.quantile.energy import objective
@@ -49,7 +50,8 @@ def certify(state: State, tolerance: float, accuracy: float) -> Verdict:
         return Verdict(
             doubt=f"the finest rule for integrating V still moved the answer by {change:.2g} sd"
         )
-    return Verdict(doubt=imbalance(outlook), warnings=tuple(_warnings(state, outlook, change)))
+    doubt = imbalance(outlook) or _endless(state)
+    return Verdict(doubt=doubt, warnings=tuple(_warnings(state, outlook, change)))
 
 
 def _unresolved(outlook: Outlook) -> str | None:
@@ -74,6 +76,15 @@ def _improper(outlook: Outlook) -> str | None:
             "too ill-conditioned to locate; tighten the priors or remove the redundant parameter"
         )
     return None
+
+
+def _endless(state: State) -> str | None:
+    if not state.problem.is_posterior or (name := endless_ridge(state.average)) is None:
+        return None
+    return (
+        f"the posterior is improper, or nearly so: its mass does not die away as {name!r} moves "
+        "far out and the other parameters follow; give it a proper prior"
+    )
 
 
 def _below_saddle(outlook: Outlook, accuracy: float) -> State | None:

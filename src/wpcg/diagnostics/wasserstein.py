@@ -135,8 +135,8 @@ def _between_points(x: Array, y: Array) -> float | None:
 
     # The shift of the means splits off exactly, and the simplex is quicker without it.
     shift = float(np.square(x.mean(0) - y.mean(0)).sum())
-    centred = (torch.from_numpy(z - z.mean(0)) for z in (x, y))
-    cost = torch.cdist(*centred, compute_mode="donot_use_mm_for_euclid_dist").square_().numpy()
+    a, b = (torch.from_numpy(z - z.mean(0)) for z in (x, y))
+    cost = torch.cdist(a, b, compute_mode="donot_use_mm_for_euclid_dist").square_().numpy()
     if not 0 < (unit := cost.max()) < np.inf:
         return shift + float(unit)
     with warnings.catch_warnings():

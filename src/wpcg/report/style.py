@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Final, Literal
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -14,7 +15,7 @@ from matplotlib.figure import Figure
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A800")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
-DASHES = ("-", "--", "-.", ":")
+DASHES: Final = ("-", "--", "-.", ":")
 GREY = "#666666"
 DPI = 120
 
@@ -45,7 +46,10 @@ def plain(text: object, width: int | None = None) -> str:
 
 
 def figure(
-    width: float = 6.0, height: float = 4.0, *, layout: str | None = "constrained"
+    width: float = 6.0,
+    height: float = 4.0,
+    *,
+    layout: Literal["constrained"] | None = "constrained",
 ) -> Figure:
     """An empty figure, in inches. ``layout=None`` draws twice as fast, but you set the margins."""
     made = _Figure(figsize=(width, height), dpi=DPI, layout=layout, facecolor="white")

@@ -69,6 +69,12 @@ def test_steps_keep_mass_and_sign_and_lower_the_objective(log_tau, exponent, cha
     assert np.diff(result.history["objective"]).max() < 1e-5
 
 
+def test_the_window_does_not_chase_noise_in_a_heavy_tail():
+    problem = wpcg.species([lambda x: x[..., 0]], dim=1, bounds=(0, None))  # a log-normal start
+    first, last = (flow(problem, 0.5, n).marginals["species_1"].axes[0][-1] for n in (1, 5))
+    assert last <= first
+
+
 def test_a_flow_without_an_equilibrium_is_never_called_converged():
     result = wpcg.minimize(wpcg.barenblatt(), solver=wpcg.Grid(), step=1e-9, iterations=3)
     assert result.status == "max_iterations"

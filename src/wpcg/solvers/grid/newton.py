@@ -43,7 +43,9 @@ def newton_step(residual: Array, loss: Linear, interact: Linear, accuracy: float
 
 def softest_mode(start: Array, loss: Linear, interact: Linear) -> tuple[float, Array]:
     """The least eigenvalue of I + KD and its field, by the Lanczos method."""
-    basis, lost, images = [], [], []
+    basis: list[Array] = []
+    lost: list[Array] = []
+    images = []
     value, mode, vector = 1.0, start, start
     for count in range(40):
         before = np.vdot(vector, loss(vector))

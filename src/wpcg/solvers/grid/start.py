@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Normal, constraints
 
 from wpcg.core.errors import InputError
 from wpcg.core.links import Link
@@ -38,7 +38,7 @@ def start(block: Block, window: Window, like: Tensor) -> GridMarginal:
     if not len(points):
         raise InputError(f"init of block {block.name!r} has next to no mass within its bounds.")
     try:
-        if not init.support.is_discrete:
+        if init.support is not None and not init.support.is_discrete:
             marginal = _from_density(lambda x: _log_prob(init, x), points, window, like)
             return marginal if block.bounds else _with_own_moments(marginal, init)
     except (NotImplementedError, ValueError):  # it can only be sampled
@@ -50,7 +50,7 @@ def _log_prob(distribution: Distribution, points: Array) -> Array:
     example = distribution.sample(torch.Size([0]))
     x = torch.from_numpy(points).to(example.device).reshape(-1, *example.shape[1:])
     x = x if isinstance(distribution, Normal) else x.to(example.dtype)
-    inside = distribution.support.check(x).reshape(len(x), -1).all(1)
+    inside = (distribution.support or constraints.real).check(x).reshape(len(x), -1).all(1)
     values = np.full(len(x), -np.inf)
     logs = distribution.log_prob(x[inside]).detach().reshape(int(inside.sum()), -1).sum(1)
     values[inside.cpu().numpy()] = logs.cpu().numpy()
@@ -75,7 +75,7 @@ def _from_density(logs: LogDensity, points: Array, window: Window, like: Tensor)
     low, high = np.quantile(points, [0.001, 0.999], axis=0)
     low, high = low - 0.6 * (high - low), high + 0.6 * (high - low)
     lattice = window.lattice(low, high, (high - low) / (1.2 * window.cells))
-    for _ in range(4):  # a start's tails may be too heavy for any window, and need not be kept
+    for _ in range(2):  # a start's tails may be too heavy for any window, and need not be kept
         values = np.nan_to_num(logs(lattice.points), nan=-np.inf, posinf=-np.inf)
         mass = np.exp(values - values.max()).reshape(lattice.shape)
         marginal = GridMarginal(lattice, mass / mass.sum(), like)

@@ -133,7 +133,10 @@ class Step:
             before, end = end, self._solve(transport, outer, end, lattice, 1e-2)
             if np.abs(end.mass - before.mass).sum() < 0.02:
                 break
-        return end
+        # What the solve leaves in the emptiest cells is noise, which the window would chase.
+        noise = (start.mass < 1e-14) & (end.mass < 1e-11 * end.mass.max())
+        mass = np.where(noise, 0.0, end.mass)
+        return replace(end, mass=mass / mass.sum())
 
     def _solve(
         self,

@@ -174,7 +174,7 @@ class Examiner:
         # At second order the finer lattices keep about half of the error.
         if not (rough := 2 * errors > self.accuracy).any():
             return None
-        for j in np.flatnonzero(rough):
+        for j in np.flatnonzero(rough).tolist():
             if updates[j].lattice.size > self.windows[j].most:
                 return Verdict(
                     doubt=f"{grids(state)[j].lattice.size:,} cells leave an error of about "
@@ -190,10 +190,9 @@ class Examiner:
         """V_j must have no pit or spike that both lattices of ``_resolution`` step over."""
         state, fields, potential = self.state, fields_of(self.state), self.state.problem.potential
         for j, marginal in enumerate(grids(state)):
+            external = state.average.field(j) if len(state.marginals) == 1 else None
             if isinstance(potential, Pairwise):
                 external = potential.externals[j]
-            else:
-                external = state.average.field(j) if len(state.marginals) == 1 else None
             old = marginal.lattice
             ratio = (DENSE[old.dim] / old.size) ** (1 / old.dim)
             if external is None or ratio < 2:

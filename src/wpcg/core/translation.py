@@ -23,19 +23,23 @@ class Shift:
     downhill: Array | None = None  # a direction of negative curvature, of unit curvature length
 
 
-def solve_shift(hessian: Array, gradient: Array) -> Shift:
-    """−H⁻¹g after scaling H to a unit diagonal, with |eigenvalues| where H is not definite."""
+def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> Shift:
+    """−H⁻¹g after scaling H to a unit diagonal, with |eigenvalues| where H is not definite.
+
+    ``doubt`` is the relative error of each row of H. No eigenvalue is taken to be smaller than that.
+    """
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
         return Shift(np.full_like(gradient, np.nan))
     diagonal = np.abs(hessian.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     matrix, slope = hessian * scale * scale[:, None], gradient * scale
     factor, solution, failed = lapack.dposv(matrix, slope)
-    if not failed and factor.diagonal().min() ** 2 > 1e4 * FLAT:
+    if doubt is None and not failed and factor.diagonal().min() ** 2 > 1e4 * FLAT:
         return Shift(-scale * solution)
     values, vectors = np.linalg.eigh(matrix)
-    curved = np.abs(values) > FLAT
-    solution = vectors[:, curved] @ (slope @ vectors[:, curved] / np.abs(values[curved]))
+    sizes = np.maximum(np.abs(values), 0.0 if doubt is None else doubt @ vectors**2)
+    curved = sizes > FLAT
+    solution = vectors[:, curved] @ (slope @ vectors[:, curved] / sizes[curved])
     downhill = None
     if values[0] < -1e-6:
         downhill = scale * vectors[:, 0] * (-1.0 if slope @ vectors[:, 0] > 0 else 1.0)

@@ -178,3 +178,9 @@ def cumulants(marginal: Marginal) -> Moments:
         return marginal.cumulants
     points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
     return _cumulants(points[:, 0], weights / weights.sum())
+
+
+def is_irregular(marginal: QuantileMarginal) -> bool:
+    """Whether it is far from a Gaussian, or wide enough for its link to bend."""
+    _, sd, skew, excess = marginal.shape
+    return abs(skew) > 0.5 or abs(excess) > 1 or bool(marginal.link.sides and sd > 0.15)

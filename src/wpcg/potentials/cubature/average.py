@@ -11,11 +11,12 @@ from torch import Tensor
 from wpcg.core.fields import Field, SumField
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
+from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.potential import Average
 from wpcg.core.sampling import even_normal
 from wpcg.potentials.cubature import structure
 from wpcg.potentials.cubature.arrays import two_level
-from wpcg.potentials.cubature.marginal import anchor, is_irregular, nodes
+from wpcg.potentials.cubature.marginal import anchor, nodes
 from wpcg.potentials.cubature.others import Others, batched
 from wpcg.potentials.cubature.rule import Corrected, design, ladder, spans, tensor
 from wpcg.potentials.table import Table

@@ -7,6 +7,7 @@ from scipy.linalg import lapack
 
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
 from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.quantile import is_irregular
 
 Nodes = tuple[Array, Array]  # points (n, dim) and weights (n,)
 
@@ -19,12 +20,6 @@ def nodes(marginal: Marginal, order: int) -> Nodes:
     if order not in known:
         known[order] = _line(marginal, order) if marginal.dim == 1 else _matched(marginal, order)
     return known[order]
-
-
-def is_irregular(marginal: QuantileMarginal) -> bool:
-    """Whether it is far from a Gaussian, or wide enough for its link to bend."""
-    _, sd, skew, excess = marginal.shape
-    return abs(skew) > 0.5 or abs(excess) > 1 or bool(marginal.link.sides and sd > 0.15)
 
 
 def anchor(marginal: Marginal) -> Array:

@@ -43,7 +43,7 @@ def ladder(dims: tuple[int, ...]) -> tuple[Rung, ...]:
         for order, prime, digits in ((7, 7, 3), (10, 7, 4), (14, 11, 4))
         if size <= capacity(prime, digits) and prime**digits * m * (1 + m / 50) <= WORK
     ]
-    return (Rung(3 if m <= 30 else 2, 1), Rung(5, 2), *finer)
+    return (Rung(3, 1), Rung(5, 2), *finer)
 
 
 def spans(dims: Sequence[int]) -> list[slice]:

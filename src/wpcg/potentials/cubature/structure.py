@@ -19,7 +19,7 @@ from wpcg.core.problem import Block
 from wpcg.potentials.cubature.arrays import two_level
 from wpcg.potentials.cubature.rule import design, spans
 
-DEGREE = 23
+DEGREES = (23, 63)
 
 
 def neighbours(joint: Field, blocks: Sequence[Block], marginals: Sequence[Marginal]) -> Array:
@@ -72,7 +72,26 @@ def integrate_together(
 
     ``points`` and ``weights`` average over all their neighbours.
     """
-    nodes = chebyshev.chebpts1(DEGREE + 1)
+    found: list[Array | None] = []
+    for degree in DEGREES:
+        series = _slope_series(joint, points, weights, columns, windows, degree)
+        allowed = 1e-4 * np.minimum(1.0, np.abs(series).max(0) / 40)
+        good = np.abs(series[-3:]).max(0) <= allowed
+        found = [s if ok else None for s, ok in zip(chebyshev.chebint(series).T, good, strict=True)]
+        if (~good).sum() < 2:
+            break
+    return found
+
+
+def _slope_series(
+    joint: Field,
+    points: Tensor,
+    weights: Array,
+    columns: Sequence[int],
+    windows: Sequence[Window],
+    degree: int,
+) -> Array:
+    nodes = chebyshev.chebpts1(degree + 1)
     ys = [(w.low + w.high + (w.high - w.low) * nodes) / 2 for w in windows]
     x = np.array([w.link(y) for w, y in zip(windows, ys, strict=True)]).T
     speed = [
@@ -84,12 +103,8 @@ def integrate_together(
         moved[..., columns] = torch.from_numpy(part).to(points)[:, None]
         gradient = joint.gradient(moved.flatten(0, 1))[:, columns].double().cpu().numpy()
         slopes.append(weights @ gradient.reshape(len(part), len(points), -1))
-    series = np.linalg.solve(
-        chebyshev.chebvander(nodes, DEGREE), np.vstack(slopes) * np.array(speed).T
-    )
-    allowed = 1e-5 * np.minimum(1.0, np.abs(series).max(0) / 40)
-    good = np.abs(series[-3:]).max(0) <= allowed
-    return [s if ok else None for s, ok in zip(chebyshev.chebint(series).T, good, strict=True)]
+    values = np.vstack(slopes) * np.array(speed).T
+    return np.linalg.solve(chebyshev.chebvander(nodes, degree), values)
 
 
 def from_series(

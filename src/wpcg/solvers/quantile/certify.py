@@ -13,7 +13,7 @@ from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.ridges import endless_ridge
 from wpcg.solvers.quantile.accelerate import displaced, forget
 from wpcg.solvers.quantile.basins import other_modes
-from wpcg.solvers.quantile.energy import objective
+from wpcg.solvers.quantile.energy import descent, objective
 from wpcg.solvers.quantile.outlook import Outlook
 from wpcg.solvers.quantile.steps import sweep
 from wpcg.solvers.quantile.wells import better_well, imbalance
@@ -33,19 +33,21 @@ def certify(state: State, tolerance: float, accuracy: float) -> Verdict:
     ):
         if (better := search(outlook, accuracy)) is not None:
             automatic = "history" in state.memory
-            return (
-                Verdict(resume=forget(better.remembering(state.memory)))
-                if automatic
-                else Verdict(doubt=doubt)
-            )
+            return Verdict(resume=forget(better)) if automatic else Verdict(doubt=doubt)
     change = float(state.memory.get("quadrature", 0.0))  # made by the last refinement
-    if state.average.finer() is not None:
+    # With many blocks the next rule is very costly; the last one's change then has to serve.
+    enough = state.level > 0 and change <= TRUST and len(state.marginals) > 12
+    if not enough and state.average.finer() is not None:
         finer = state.at_level(state.level + 1)
         change = Outlook.of(finer, accuracy).error
         # Each rule costs several times the last, so it must make more of a difference.
         if change > max(tolerance, min(QUADRATURE * 3**state.level, TRUST)):
             finer = forget(finer) if "history" in state.memory else finer
-            return Verdict(resume=finer.remembering({"quadrature": np.array(change)}))
+            return Verdict(
+                resume=finer.remembering(
+                    {"quadrature": np.array(change), "saddle": np.array(np.inf)}
+                )
+            )
     elif change > max(tolerance, 2 * TRUST):
         return Verdict(
             doubt=f"the finest rule for integrating V still moved the answer by {change:.2g} sd"
@@ -103,8 +105,11 @@ def _below_saddle(outlook: Outlook, accuracy: float) -> State | None:
             trial = sweep(state.moved(dict(enumerate(displaced(*p) for p in parts))), accuracy)
         except DivergenceError:
             continue
-        if objective(trial) < objective(state) - 10 * noise - 1e-9 * abs(objective(state)):
-            return trial
+        margin = 10 * noise + 1e-9 * abs(objective(state))
+        if objective(trial) < objective(state) - margin and descent(state, trial) > margin:
+            return trial.remembering(
+                {"saddle": np.array((objective(state) + objective(trial)) / 2)}
+            )
     return None
 
 

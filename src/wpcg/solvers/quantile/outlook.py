@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
+from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.state import State
 from wpcg.core.translation import Shift, solve_shift
 from wpcg.solvers.quantile.bridge import array
@@ -94,9 +95,12 @@ class Outlook:
     @cached_property
     def newton(self) -> Array:
         """``plain``, with the centres' change corrected for their coupling."""
-        exact = self._free and self.state.problem.potential.convex
-        shift = self._by_gradient if exact else self.by_responses
-        return np.append(shift.step, self.plain[len(self.scale) :])
+        return np.append(self._shift.step, self.plain[len(self.scale) :])
+
+    @property
+    def _shift(self) -> Shift:
+        smooth = self.state.problem.potential.convex and not any(r.rough for r in self.responses)
+        return self._by_gradient if smooth and self._free else self.by_responses
 
     @cached_property
     def _free(self) -> bool:
@@ -129,14 +133,17 @@ class Outlook:
     def by_responses(self) -> Shift:
         moves = self.plain[: len(self.scale)]
         if len(moves) > 1 and np.isfinite(matrix := self.matrix()).all():
-            return solve_shift(matrix, -matrix.diagonal() * moves)
+            # A shift describes the response of a block that is far from Gaussian only roughly.
+            odd = np.array(
+                [isinstance(m, QuantileMarginal) and is_irregular(m) for m in self.state.marginals]
+            )
+            return solve_shift(matrix, -matrix.diagonal() * moves, 0.3 * odd if odd.any() else None)
         return Shift(moves)
 
     @property
     def flat(self) -> bool:
         """Whether F has no curvature along some joint shift."""
-        exact = self._free and self.state.problem.potential.convex
-        return (self._by_gradient if exact else self.by_responses).flat
+        return self._shift.flat
 
     @cached_property
     def error(self) -> float:

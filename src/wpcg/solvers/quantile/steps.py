@@ -30,6 +30,7 @@ class Response:
 
     marginal: Marginal
     error: float  # of its discretisation, as a KL divergence; 1 if it was not found
+    rough: bool = False  # it took an adaptive grid, so it may have a wall that nodes do not see
 
 
 def gibbs_weight(block: Block) -> float:
@@ -74,7 +75,7 @@ def _best_response(average: Average, j: int, accuracy: float) -> Response:
         return Response(cloud, 0.0 if settled else 1.0)
     assert isinstance(old, QuantileMarginal)
     if weight := gibbs_weight(block):
-        return Response(*Survey(block.name, field, old, weight).gibbs(accuracy))
+        return Response(*Survey(block.name, field, old, weight).gibbs(accuracy), rough=True)
     solved = Proximal(block, field, math.inf, np.zeros_like).solve(old, accuracy)
     return Response(solved.marginal, cell_errors(solved.marginal).sum() if solved.settled else 1.0)
 

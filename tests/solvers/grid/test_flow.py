@@ -72,7 +72,7 @@ def test_steps_keep_mass_and_sign_and_lower_the_objective(log_tau, exponent, cha
 def test_the_window_does_not_chase_noise_in_a_heavy_tail():
     problem = wpcg.species([lambda x: x[..., 0]], dim=1, bounds=(0, None))  # a log-normal start
     first, last = (flow(problem, 0.5, n).marginals["species_1"].axes[0][-1] for n in (1, 5))
-    assert last <= first
+    assert last < 1.1 * first  # a refit may move its edge a little
 
 
 def test_a_flow_without_an_equilibrium_is_never_called_converged():

@@ -23,7 +23,7 @@ class Lattice:
     @classmethod
     def over(cls, lower: Array, upper: Array, cells: ArrayLike) -> "Lattice":
         """The window from ``lower`` to ``upper``, with ``cells`` (rounded up) along each axis."""
-        counts = np.ceil(np.zeros_like(lower) + cells - 1e-6).astype(int)
+        counts = np.ceil(np.zeros_like(lower) + np.asarray(cells, float) - 1e-6).astype(int)
         return cls(lower, (upper - lower) / counts, tuple(counts.tolist()))
 
     @property

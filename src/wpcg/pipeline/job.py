@@ -116,7 +116,7 @@ class Job:
 
     def _describe(self, place: Claim | None, limit: int | None) -> Record:
         """What is known of a run from its start; one that continues keeps its attempt."""
-        record = {
+        record: Record = {
             "name": self.name or " ".join(self.choices.values()),
             "experiment": self.settings.tracking.experiment,
             "choices": self.choices,
@@ -165,12 +165,13 @@ class Job:
                 reference = cached_reference(problem, path)
             problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
             if settings.animate:
-                start = minimize(problem, **options | {"iterations": 0}, progress=False)
+                idle: dict[str, Any] = options | {"iterations": 0, "progress": False}
+                start = minimize(problem, **idle)
                 frames.keep(0, list(start.marginals.values()))
             result = minimize(
                 problem,
                 **options,
-                reference=reference and reference.marginals,
+                reference=reference.marginals if reference else None,
                 progress=self.progress,
                 callback=each_iteration,
                 resume=place.checkpoint,

@@ -24,7 +24,7 @@ from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra
 from wpcg.pipeline.record import folders
-from wpcg.pipeline.tracking.link import Link
+from wpcg.pipeline.tracking.link import Link, Links
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,11 @@ class Ending:
 
 
 def main(argv: Sequence[str]) -> int:
-    return run(argv).status
+    with Links() as links:
+        return run(argv, links).status
 
 
-def run(argv: Sequence[str]) -> Ending:
+def run(argv: Sequence[str], links: Links) -> Ending:
     """Do what ``wpcg run`` does with these arguments. Raises InputError for a bad config."""
     parser = get_args_parser()
     parser.prog, parser.usage = "wpcg run", "wpcg run [-m] [--config-dir DIR] [KEY=VALUE ...]"
@@ -61,15 +62,14 @@ def run(argv: Sequence[str]) -> Ending:
             )
         with plain_errors():
             destination = Destination.parse(plain(config, keys=("output_dir", "tracking")))
-        # The link starts now, so that MLflow loads while torch does.
-        with Link(destination) as link:
-            _load_library()
-            origin |= {"overrides": overrides}
-            if many:
-                from wpcg.pipeline.sweep import run_sweep
+        link = links.to(destination)  # now, so that MLflow loads while torch does
+        _load_library()
+        origin |= {"overrides": overrides}
+        if many:
+            from wpcg.pipeline.sweep import run_sweep
 
-                return Ending(*run_sweep(hydra, config, destination, origin, link))
-            return _single(config, origin, link)
+            return Ending(*run_sweep(hydra, config, destination, origin, link))
+        return _single(config, origin, link)
 
 
 def _load_library() -> None:
@@ -152,7 +152,6 @@ def _single(config: DictConfig, origin: dict[str, Any], link: Link) -> Ending:
             console.say(f"\nRun folder: {console.near(outcome.folder)}{log}")
         if outcome.status == "interrupted":
             console.say("Repeat the command to continue.")
-        link.finish()
     if outcome.status == "interrupted":
         return Ending(signals.exit_status(), outcome.folder)
     failure = 2 if outcome.bad_input else 1

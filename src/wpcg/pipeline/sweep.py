@@ -69,7 +69,6 @@ def run_sweep(
                 shutil.rmtree(folder, ignore_errors=True)
         callbacks.on_multirun_end(config=master, config_name=name)
         status = conclude(folder, record, supervisor.figures)
-        link.finish()
     return status, folder
 
 

@@ -154,7 +154,7 @@ def _numbers(folder: Path, summary: Record) -> dict[str, Any]:
     from wpcg.pipeline.record.storage import load
 
     result = load(folder)
-    figures = {"objective": result.objective, **result.metrics}
+    figures: dict[str, Any] = {"objective": result.objective, **result.metrics}
     figures |= {f"last {name}": v for name, v in summary["last"].items() if name != "seconds"}
     for block, marginal in result.marginals.items():
         figures[f"the mean of {block}"] = marginal.mean

@@ -9,6 +9,7 @@ from wpcg.core.errors import InputError, check_choice
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.overrides import quote
 from wpcg.pipeline.run import run
+from wpcg.pipeline.tracking.link import Links
 from wpcg.report.command import report
 from wpcg.report.paper import PRESETS, STUDIES
 from wpcg.report.runs import read_all
@@ -41,14 +42,15 @@ def main(argv: Sequence[str]) -> int:
     plan = [
         (study, name) for study in STUDIES if study.name in chosen for name in study.experiments
     ]
-    for number, (study, name) in enumerate(plan, 1):
-        console.say(f"\n== {name} (experiment {number} of {len(plan)}) ==")
-        ending = run([*study.overrides(name, args.preset), *overrides])
-        if signals.received or ending.folder is None:
-            return ending.status or signals.exit_status()
-        sweeps = read_all(ending.folder)[0]
-        if not (sweeps and all(job.finished for job in sweeps[0].runs)):
-            unfinished.append(name)
+    with Links() as links:
+        for number, (study, name) in enumerate(plan, 1):
+            console.say(f"\n== {name} (experiment {number} of {len(plan)}) ==")
+            ending = run([*study.overrides(name, args.preset), *overrides], links)
+            if signals.received or ending.folder is None:
+                return ending.status or signals.exit_status()
+            sweeps = read_all(ending.folder)[0]
+            if not (sweeps and all(job.finished for job in sweeps[0].runs)):
+                unfinished.append(name)
     console.say("\n== report ==")
     report(args.output_dir)
     console.say(f"Took {(time.monotonic() - started) / 60:.1f} minutes.")

@@ -5,6 +5,7 @@ import io
 import json
 import math
 import os
+import re
 import time
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -166,8 +167,9 @@ def find_folders(root: Path) -> Iterator[Path]:
     """Every run folder and sweep folder at or below ``root``, in order of name."""
     for folder, below, names in os.walk(root):
         if {SUMMARY, PENDING, SWEEP}.isdisjoint(names):
-            store = any(name.endswith(".db") for name in names)
-            below[:] = sorted(b for b in below if b[0] != "." and not (store and b == ARTIFACTS))
+            # MLflow keeps its copies of a run's files in <its run id>/artifacts.
+            copies = re.fullmatch("[0-9a-f]{32}", Path(folder).name)
+            below[:] = sorted(b for b in below if b[0] != "." and not (copies and b == ARTIFACTS))
         else:
             below.clear()
             yield Path(folder)

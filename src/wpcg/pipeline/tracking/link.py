@@ -11,7 +11,7 @@ import shutil
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -127,6 +127,25 @@ class Link:
                 f"The MLflow store {store} cannot be written: {self.failure}. The run folders "
                 f"hold everything; `{self.command('sync')}` mirrors them later."
             )
+
+
+class Links(ExitStack):
+    """One link a store for any number of commands. Leaving the block waits for the mirrors."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._open: dict[tuple[Path, str | None, bool], Link] = {}
+
+    def to(self, destination: Destination) -> Link:
+        key = (destination.root, destination.uri, destination.tracking.enabled)
+        if key not in self._open:
+            self._open[key] = self.enter_context(Link(destination))
+            self.callback(self._finish, self._open[key])
+        return self._open[key]
+
+    def _finish(self, link: Link) -> None:
+        with signals.caught():
+            link.finish()
 
 
 def _import_path() -> str:

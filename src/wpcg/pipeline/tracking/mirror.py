@@ -35,6 +35,7 @@ class Mirror:
         self._experiment: str | None = None
         self._recovered = False
         self._seen: dict[Any, tuple[str, str]] = {}  # by folder and parent: signature, run id
+        self._settled: dict[Any, str] = {}  # finished jobs' run ids: they need no second look
         self._unreadable: set[Path] = set()
 
     def update(self, watched: Sequence[Path]) -> None:
@@ -71,10 +72,16 @@ class Mirror:
         self._seen.setdefault((folder, None), ("", parent))
         children = set()
         for job in record["jobs"]:
-            run = folders.read_job(folder, job["number"])["folder"]
-            if run and run not in done:
+            key = (folder, record["started"], job["number"])
+            if key in self._settled:
+                children.add(self._settled[key])
+                continue
+            ending = folders.read_job(folder, job["number"])
+            if (run := ending["folder"]) and run not in done:
                 done.add(run)
-                children.add(self._run(run, (parent, job["name"])))
+                children.add(child := self._run(run, (parent, job["name"])))
+                if child and ending["status"] in folders.USABLE:
+                    self._settled[key] = child
         if ended and self._seen[folder, None][0] != self._signature(folder, record):
             self._release(record, parent, children)
         self._run(folder, record=record)

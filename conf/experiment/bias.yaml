@@ -8,7 +8,7 @@ defaults:
 
 tracking: {experiment: paper-bias}
 problem: {blocks: 2, correlation: 0.3}
-iterations: 80
+iterations: 120  # at τ = 0.1 it takes 105 to reach 1e-10
 diagnostics: 10
 hydra:
   sweeper:

@@ -5,3 +5,4 @@ defaults:
   - override /solver: neural
 
 tracking: {experiment: paper-bias_neural}
+iterations: 80

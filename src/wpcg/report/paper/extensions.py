@@ -10,6 +10,7 @@ from wpcg.report import baselines, criteria, curves, style
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
+from wpcg.report.paper.species import ESTIMATE
 from wpcg.report.paper.study import Study
 from wpcg.report.runs import Run
 
@@ -179,7 +180,7 @@ def as_accurate(evidence: Evidence) -> Finding:
 @random_batch.plot(
     "random-batch",
     "The SDE's error, by the partners that each particle feels in a step. The floor is that of as "
-    "many independent draws from ρ*.",
+    "many independent draws from ρ*. " + ESTIMATE,
 )
 def partners(evidence: Evidence) -> Figure:
     figure, (axes,) = style.panels(1, size=(5.6, 4.4))

@@ -106,7 +106,11 @@ def inexact(evidence: Evidence) -> Figure:
         runs = evidence["inexact"]
         for index, run in enumerate([*runs.where("inexact.size", 0), *decaying(runs, decay)]):
             gap = run.curve("gap")
-            curves.band(axes, gap[gap > ROUNDING].to_frame(), index, name(run))
+            shown = gap[gap > ROUNDING].to_frame()
+            if index:
+                curves.band(axes, shown, index, name(run))
+            else:  # wide, since small errors leave a curve on top of it
+                axes.plot(shown.iloc[1:], color=style.color(0), lw=4, alpha=0.5, label=name(run))
             curves.bound(axes, bound(run), index)
         curves.legend(axes, bound="--")
     for index, run in enumerate(runs := evidence["inexact_convex"]):

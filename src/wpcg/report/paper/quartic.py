@@ -106,7 +106,7 @@ def constant(evidence: Evidence) -> Finding:
     "Figure 6. The last particles from the near start; crosses mark the quadratic wells.",
 )
 def scatters(evidence: Evidence) -> Figure:
-    figure, (left, right) = style.panels(2, size=(3.8, 3.8))
+    figure, (left, right) = style.panels(2, size=(3.8, 4.1))
     species.scatter(left, neural(evidence, "near")[0], "Function approximation", True)
     species.scatter(right, stable_sde(evidence, "near")[0], "SDE", False)
     return figure
@@ -116,7 +116,7 @@ def scatters(evidence: Evidence) -> Figure:
     "quartic-errors",
     "Figure 7. The error against the grid solver's ρ*, with the SDE at the largest step tried "
     "that did not diverge, and the variance of the first variation. The floors are those of "
-    "evenly spread and of independent particles.",
+    "evenly spread and of independent particles. " + species.ESTIMATE,
 )
 def errors(evidence: Evidence) -> Figure:
     figure, (left, right) = style.panels(2, size=curves.PANEL)

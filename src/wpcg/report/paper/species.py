@@ -13,6 +13,7 @@ from wpcg.report.paper.study import SMALL_NETWORK, Study
 from wpcg.report.runs import Run, Runs
 
 BASE, STIFF, DIFFUSE = CASES = (1, 1), (5, 1), (1, 10)
+ESTIMATE = "In the plane, W2² is estimated: the best affine map's cost plus a sliced remainder."
 VANISHES = "For each species, the last variance is at most 1/1,000 of the first."
 
 study = Study(
@@ -143,7 +144,7 @@ def variances(axes: Axes, runs: Runs, heading: str) -> None:
     "species-scatter", "Figure 4. The last particles of the first seed; crosses mark the wells."
 )
 def scatters(evidence: Evidence) -> Figure:
-    figure, panels = style.panels(3, size=(3.5, 3.6))
+    figure, panels = style.panels(3, size=(3.5, 3.8))
     for axes, pair in zip(panels, CASES, strict=True):
         scatter(axes, case(evidence, pair)[0], title(pair), pair == BASE)
     return figure
@@ -153,7 +154,8 @@ def scatters(evidence: Evidence) -> Figure:
     "species-errors",
     "Figure 5. The error against the grid solver's ρ*, with the fitted factor by which an "
     "iteration multiplies it, and the variance of the first variation over each species' "
-    "particles. A floor is the distance to ρ* of as many particles spread evenly over it.",
+    "particles. A floor is the distance to ρ* of as many particles spread evenly over it. "
+    + ESTIMATE,
 )
 def errors(evidence: Evidence) -> Figure:
     figure, (left, right) = style.panels(2, size=curves.PANEL)

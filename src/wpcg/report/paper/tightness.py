@@ -72,7 +72,8 @@ def proportional(evidence: Evidence) -> Finding:
 @study.plot(
     "tightness",
     "The factor by which an iteration multiplies F, against the square of the iteration matrix's "
-    "spectral radius; and the iterations that a 100-fold fall of F takes.",
+    "spectral radius; and the iterations that a 100-fold fall of F takes. At the example's step "
+    "the theorem's bound grows as m²; it grows as m only at a fixed fraction of that step.",
 )
 def tightness(evidence: Evidence) -> Figure:
     runs = evidence["tightness"]

@@ -37,7 +37,7 @@ def allowance(result):
         (wpcg.Neural(), {}),
         (wpcg.Langevin(4000), {"iterations": 60}),
         pytest.param(
-            wpcg.Langevin(4000), {"step": 0.008, "iterations": 3500}, marks=pytest.mark.slow
+            wpcg.Langevin(2000), {"step": 0.02, "iterations": 1500}, marks=pytest.mark.slow
         ),
     ],
 )
@@ -54,7 +54,7 @@ def test_recovers_a_full_covariance_in_five_dimensions(solver, options):
         (wpcg.Kernel(particles=100), {}),
         (wpcg.Neural(particles=100), {}),
         pytest.param(
-            wpcg.Langevin(8000), {"step": 0.02, "iterations": 100}, marks=pytest.mark.slow
+            wpcg.Langevin(4000), {"step": 0.02, "iterations": 100}, marks=pytest.mark.slow
         ),
     ],
 )

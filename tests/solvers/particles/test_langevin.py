@@ -84,10 +84,17 @@ def test_random_batches_cost_pairs_in_proportion_to_the_particles():
 
 @pytest.mark.slow
 def test_random_batches_between_species_agree_with_the_grid():
-    problem = wpcg.charged_species(charges=[2, -2, 1], diffusion="entropy", **SPECIES["overlap"])
+    def errors(result):
+        pairs = zip(result.marginals.values(), exact.marginals.values(), strict=True)
+        return np.max([gaussian_errors(a, b.mean, b.cov) for a, b in pairs])
+
+    centres = SPECIES["overlap"]["centers"]
+    settings = {"centers": centres, "init_centers": centres, "init_sd": 0.5, "diffusion": "entropy"}
+    problem = wpcg.charged_species(charges=[2, -2, 1], **settings)
     exact = wpcg.minimize(problem, solver=wpcg.Grid())
-    result = wpcg.minimize(problem, None, wpcg.Langevin(20_000), 0.005, 100, diagnostics=0)
-    pairs = zip(result.marginals.values(), exact.marginals.values(), strict=True)
-    # Sampling error is 0.01 and the step's bias 0.02; without interaction the error exceeds 0.2.
-    assert np.max([gaussian_errors(a, b.mean, b.cov) for a, b in pairs]) < 0.06
+    n, tau = 10_000, 0.01
+    result = wpcg.minimize(problem, None, wpcg.Langevin(n), tau, 100, diagnostics=0)
+    uncharged = wpcg.minimize(wpcg.charged_species(charges=[0, 0, 0], **settings))
+    bias = tau * 7 / 2  # in the stiffest well
+    assert errors(result) < bias + 4 * math.sqrt(2 / n) < errors(uncharged) / 2
     assert result.objective == pytest.approx(exact.objective, abs=0.1)

@@ -43,7 +43,9 @@ def distance(system: System) -> float:
         size, dim = local.size(step), len(local.root)
         if size < CLOSE and local.unit > 0:
             bend = math.sqrt(gain / local.unit / step.numel())
-            size = min(size, max(bend, local.size(step[: 1 + dim]) / dim))
+            if bend < size:
+                affine = direction(local, system.map(j).affine_basis, swirl=1.0)
+                size = min(size, max(bend, local.size(affine) / math.sqrt(dim)))
             if local.objective.internal is not None:
                 size = min(size, max(_effect(system, j, step), local.size(step[:1])))
         sizes.append(size)

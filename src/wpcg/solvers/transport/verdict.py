@@ -73,7 +73,8 @@ def _of_block(system: System, j: int, tolerance: float) -> Verdict:
         where = ", ".join(f"{x:.4g}" for x in rounded[:8].tolist()) + ", ..." * (block.dim > 8)
         return Verdict(
             doubt=f"block {block.name!r} should have mass near ({where}), in a well or a tail "
-            "that its particles have not reached; use the quantile or grid solver, or sde from a wide init"
+            "that its particles have not reached; use the quantile or grid solver, or sde from a "
+            "wide init"
         )
     # With entropy an estimated density drops out of the steps, so judge the carried one.
     system = system.carried() if system.smoothed else system

@@ -27,7 +27,7 @@ def reference_solution(problem: Problem) -> Reference | None:
         return Reference(problem.solution, problem.minimum, "closed form")
     problem = copy.copy(problem)
     problem.potential = problem.potential.unbatched()
-    for solver in candidates():
+    for solver in candidates(problem):
         if solver.name in ("quantile", "grid") and solver.refusal(problem) is None:
             tolerance = solver.default_tolerance / 100
             with warnings.catch_warnings():

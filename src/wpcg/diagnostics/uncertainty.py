@@ -6,12 +6,13 @@ from typing import Self
 
 import numpy as np
 
-from wpcg.core.marginals import Array
+from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.core.result import Result
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.pareto import pareto_k
 
 POOR_FIT = 0.7
+HEAVY = 10.0  # excess kurtosis
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,13 @@ def assess(result: Result) -> Uncertainty | None:
     if response is None:
         warnings.append("The sds could not be corrected: F does not curve upwards at this fit.")
         return Uncertainty(k, None, None, tuple(warnings))
+    pairs = result.marginals.items()
+    skewed = [n for n, m in pairs if isinstance(m, QuantileMarginal) and m.shape[3] > HEAVY]
+    if skewed and len(marginals) > 1:
+        warnings.append(
+            f"{skewed[0]!r} has heavy tails, for which corrected_sd can still be far too small, "
+            "for the other parameters too. Check with MCMC."
+        )
     sd = np.concatenate([m.sd.double().cpu().numpy() for m in marginals])
     slopes = sd / np.sqrt(response.mean_field.diagonal())  # of each link, on average
     covariance = response.corrected * np.outer(slopes, slopes)

@@ -3,6 +3,7 @@
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
+from wpcg.potentials.pairwise import Pairwise
 from wpcg.solvers.grid import Grid
 from wpcg.solvers.langevin import Langevin
 from wpcg.solvers.quantile import Quantile
@@ -10,15 +11,18 @@ from wpcg.solvers.transport.kernel import Kernel
 from wpcg.solvers.transport.neural import Neural
 
 
-def candidates() -> list[Solver]:
-    """Every solver on default settings, the fastest and most exact first."""
-    return [Quantile(), Grid(), Kernel(), Neural(), Langevin()]
+def candidates(problem: Problem) -> list[Solver]:
+    """Every solver on default settings, the fastest and most exact for this problem first."""
+    # Species often have several wells, and on a grid mass moves freely between them.
+    species = isinstance(problem.potential, Pairwise)
+    exact = [Grid(), Quantile()] if species else [Quantile(), Grid()]
+    return [*exact, Kernel(), Neural(), Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:
     """The first of ``candidates`` that takes the problem."""
     refusals = []
-    for solver in candidates():
+    for solver in candidates(problem):
         if (reason := solver.refusal(problem)) is None:
             return solver
         refusals.append(f"{solver.name}: {reason}")
@@ -30,7 +34,9 @@ def check_solver(solver: Solver, problem: Problem) -> None:
     if (reason := solver.refusal(problem)) is None:
         return
     able = [
-        f"{s.name} (wpcg.{type(s).__name__})" for s in candidates() if s.refusal(problem) is None
+        f"{s.name} (wpcg.{type(s).__name__})"
+        for s in candidates(problem)
+        if s.refusal(problem) is None
     ]
     advice = f"Use {' or '.join(able)}." if able else "No other solver takes it either."
     raise InputError(f"The {solver.name} solver cannot take this problem: {reason}. {advice}")

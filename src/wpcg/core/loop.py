@@ -38,6 +38,7 @@ class Loop:
         # Replaced whole, so that an interrupt at any point finds a consistent one.
         last = resume or self._checkpoint(state, (self._first_row(state),))
         status: Status | None = None
+        verdict: Verdict | None
         try:
             if resume is not None and resume.iteration and self._within_tolerance(resume.rows[-1]):
                 verdict = self.method.solver.certify(state, self.tolerance)

@@ -26,7 +26,7 @@ class Shift:
 def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> Shift:
     """−H⁻¹g after scaling H to a unit diagonal, with |eigenvalues| where H is not definite.
 
-    ``doubt`` is the relative error of each row of H. No eigenvalue is taken to be smaller than that.
+    ``doubt`` is the relative error of each row of H. No eigenvalue counts as smaller than that.
     """
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
         return Shift(np.full_like(gradient, np.nan))

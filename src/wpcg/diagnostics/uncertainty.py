@@ -12,7 +12,7 @@ from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.pareto import pareto_k
 
 POOR_FIT = 0.7
-HEAVY = 10.0  # excess kurtosis
+HEAVY = 2.0  # excess kurtosis
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +67,7 @@ def assess(result: Result) -> Uncertainty | None:
     if response is None:
         warnings.append("The sds could not be corrected: F does not curve upwards at this fit.")
         return Uncertainty(k, None, None, tuple(warnings))
-    pairs = result.marginals.items()
+    pairs = [(b.name, m) for b, m in zip(problem.blocks, marginals, strict=True) if not b.bounds]
     skewed = [n for n, m in pairs if isinstance(m, QuantileMarginal) and m.shape[3] > HEAVY]
     if skewed and len(marginals) > 1:
         warnings.append(

@@ -112,7 +112,7 @@ class CubatureAverage(Average):
         for group in structure.strangers(self._neighbours, smooth):
             if len(group) < 8:
                 continue
-            rows, weights = rule.over(self._neighbours[group].any(0))
+            rows, weights = rule.over(self._neighbours[group].sum(0) > 0)
             points, windows = self._tensor(rule.points[rows]), [self._window(j) for j in group]
             columns = [self._spans[j].start for j in group]
             together = structure.integrate_together(self._joint, points, weights, columns, windows)

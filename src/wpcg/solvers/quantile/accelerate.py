@@ -67,7 +67,7 @@ def accelerate(state: State, accuracy: float, monotone: bool) -> State | None:
         # F is too flat near its minimum to tell progress from discretisation error.
         near = not monotone and rise < 0.1 + 1e-6 * abs(_value(state)) < math.inf
         # Anderson's method is drawn to saddles too, so it must stay below one that was left.
-        near = near and _value(trial) < state.memory.get("saddle", math.inf)
+        near = near and _value(trial) < float(state.memory.get("saddle", math.inf))
         if not (rise <= 0 or near) or (error := _error(trial, accuracy)) == math.inf:
             continue
         # Anderson's error does not fall at every step, so it gets a few steps' grace.

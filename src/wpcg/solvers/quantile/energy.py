@@ -62,7 +62,8 @@ def first_variations(state: State) -> list[tuple[Array, Array]]:
     Values are means over cells, which cancels the sawtooth of a piecewise linear quantile function.
     """
     nodes = [points(marginal) for marginal in state.marginals]
-    alike, levels = defaultdict(list), {}
+    alike = defaultdict(list)
+    levels: dict[int, Array] = {}
     for j, (x, _) in enumerate(nodes):
         alike[x.size].append(j)
     for group in alike.values():

@@ -98,9 +98,9 @@ def near_gaussian(
     """The steps that one uniform grid resolves, with their errors; all blocks at once."""
     done: dict[int, tuple[QuantileMarginal, float]] = {}
     anchors = np.array([old.at(_ANCHORS) for old in olds])
-    todo = np.flatnonzero([_is_plain(old) for old in olds])
+    todo = [k for k, old in enumerate(olds) if _is_plain(old)]
     for _ in range(2):
-        if not len(todo):
+        if not todo:
             break
         near = anchors[todo]
         low, high = 4 * near[:, :1] - 3 * near[:, 1:2], 4 * near[:, 3:] - 3 * near[:, 2:3]
@@ -118,11 +118,11 @@ def near_gaussian(
         found = to_marginals(scores, y[:, ::2], table, [olds[k] for k in todo])
         done |= {indices[todo[row]]: (found[row], errors[row]) for row in np.flatnonzero(good)}
         # A density that has merely slid towards the edge of its window gets a second window.
-        again = np.flatnonzero(rising & ~good & (ends > 3) & (ends < _TAIL))
+        again = np.flatnonzero(rising & ~good & (ends > 3) & (ends < _TAIL)).tolist()
         for row in again:
             centre = found[row].at(np.array([-2.0, 0.0, 2.0]))
             anchors[todo[row]] = np.polyval(np.polyfit([-2, 0, 2], centre, 2), _ANCHORS)
-        todo = todo[again]
+        todo = [todo[row] for row in again]
     return done
 
 

@@ -87,7 +87,7 @@ class Proximal:
         rounding = 100 * float(np.finfo(marginal.like.cpu().numpy().dtype).eps)
         for _ in range(200):
             step = self._direction(marginal, model)
-            gain = -model.gradient @ step
+            gain = -float(model.gradient @ step)
             unit = float(model.stiff.sum(0) @ np.diff(marginal.values) ** 2)
             if settled := gain <= 1e-18 * unit:
                 break

@@ -57,7 +57,8 @@ def _exact_quantiles(law: Distribution, link: Link) -> Array | None:
 
     def below(bound: float, otherwise: float) -> float:
         at = torch.tensor(bound, dtype=torch.float64)
-        return float(law.cdf(at)) if at.isfinite() and law.support.check(at).all() else otherwise
+        inside = at.isfinite() and (law.support is None or law.support.check(at).all())
+        return float(law.cdf(at)) if inside else otherwise
 
     try:
         low, high = below(link.lower, 0.0), below(link.upper, 1.0)

@@ -106,7 +106,7 @@ def imbalance(outlook: Outlook) -> str | None:
             _, values, level = _field(outlook, j)
             # Where the density is thin but ought to be thick, the field is below this floor.
             floor = level + np.vdot(marginal.weights, energy + pressure)
-            floor -= sum(per_mass(block.internal, thin)[:2])[0] + 0.05 * unit
+            floor -= np.sum(per_mass(block.internal, thin)[:2]) + 0.05 * unit
             at = _lookouts(*marginal.location, marginal.link)
             cell = np.searchsorted(marginal.values, at)
             empty = np.concatenate([[-np.inf], logs.max(0), [-np.inf]])[cell] < thin - 1

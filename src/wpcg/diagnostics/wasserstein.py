@@ -7,7 +7,7 @@ import torch
 from scipy.special import ndtr, ndtri
 
 from wpcg.core.errors import InputError
-from wpcg.core.marginals import Array, Cloud, Gaussian, Marginal
+from wpcg.core.marginals import Array, Gaussian, Marginal, as_array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.quantile import QuantileMarginal, cell_weights, in_cells
 from wpcg.core.sampling import even_normal
@@ -34,11 +34,6 @@ def w2_squared(a: Marginal, b: Marginal) -> float | None:
     if isinstance(a, Gaussian) and isinstance(b, Gaussian):
         return _between_moments(*_moments(a), *_moments(b))[0]
     return _between_points(_points(a), _points(b))
-
-
-def is_exact(a: Marginal, b: Marginal) -> bool:
-    """Whether ``w2_squared`` needs no discretisation of either marginal."""
-    return a.dim == 1 or (type(a) is type(b) and isinstance(a, Cloud | Gaussian))
 
 
 def w2_estimate(a: Marginal, b: Marginal) -> tuple[float, bool]:
@@ -78,12 +73,8 @@ def _on_line(a: Marginal, b: Marginal) -> float:
     return float((gap.square().numpy() * weights).sum())
 
 
-def _array(values: torch.Tensor) -> Array:
-    return values.detach().double().cpu().numpy()
-
-
 def _moments(marginal: Marginal) -> tuple[Array, Array]:
-    return _array(marginal.mean), _array(marginal.cov)
+    return as_array(marginal.mean), as_array(marginal.cov)
 
 
 def _power(matrix: Array, exponent: float) -> Array:
@@ -108,9 +99,9 @@ def _slices(marginal: Marginal, mean: Array, directions: Array) -> Array:
     """Quantiles at 100 even levels of each projection of the centred marginal."""
     levels = (np.arange(100) + 0.5) / 100
     if isinstance(marginal, Gaussian):
-        variances = (directions * (_array(marginal.cov) @ directions)).sum(0)
+        variances = (directions * (as_array(marginal.cov) @ directions)).sum(0)
         return np.asarray(np.sqrt(variances.clip(0))[:, None] * ndtri(levels))
-    points, weights = map(_array, marginal.nodes())
+    points, weights = map(as_array, marginal.nodes())
     rows = []
     for along in directions.T @ (points - mean).T:
         order = along.argsort()
@@ -121,11 +112,11 @@ def _slices(marginal: Marginal, mean: Array, directions: Array) -> Array:
 def _points(marginal: Marginal) -> Array:
     """Equally weighted points that stand for the marginal."""
     if isinstance(marginal, GridMarginal):
-        return _array(marginal.spread(SPREAD))
+        return as_array(marginal.spread(SPREAD))
     if isinstance(marginal, Gaussian):
         mean, cov = _moments(marginal)
         return np.asarray(mean + even_normal(SPREAD, marginal.dim).numpy() @ _power(cov, 0.5))
-    return _array(marginal.nodes()[0])
+    return as_array(marginal.nodes()[0])
 
 
 def _between_points(x: Array, y: Array) -> float | None:

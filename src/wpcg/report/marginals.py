@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtr
 from torch import Tensor
 
-from wpcg.core.marginals import Array, Cloud, Marginal
+from wpcg.core.marginals import Array, Cloud, Marginal, as_array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.sampling import seeded
 from wpcg.potentials.pairwise import Pairwise
@@ -108,7 +108,7 @@ def points_of(marginal: Marginal) -> Tensor:
 def density_curve(marginal: Marginal) -> tuple[Array, Array] | None:
     """Positions and densities of a 1-D marginal; None for a point mass."""
     levels = ndtr(SCORES)
-    x = _array(marginal.quantile(levels))
+    x = as_array(marginal.quantile(levels))
     if not np.isfinite(x).all() or x[-1] - x[0] <= 1e-12 * abs(x).max() + 1e-150:
         return None
     # Heavy tails would squeeze the body into one pixel.
@@ -116,7 +116,7 @@ def density_curve(marginal: Marginal) -> tuple[Array, Array] | None:
     reach = 2.5 * (high - low) or x[-1] - x[0]
     window = (max(x[0], low - reach), min(x[-1], high + reach))
     if isinstance(marginal, Cloud):
-        return _smoothed(_array(marginal.points)[:, 0], *window)
+        return _smoothed(as_array(marginal.points)[:, 0], *window)
     if isinstance(marginal, GridMarginal):
         x, density = marginal.lattice.axes[0], marginal.mass / marginal.lattice.volume
         margin = 0.05 * (window[1] - window[0])
@@ -167,7 +167,7 @@ def draw_plane(axes: Axes, marginals: Mapping[str, Marginal], legend: bool = Tru
         if isinstance(marginal, GridMarginal):
             _draw_contours(axes, marginal, color)
         else:
-            x, y = _array(points_of(marginal))[:, :2].T
+            x, y = as_array(points_of(marginal))[:, :2].T
             size, alpha = (5, 0.45) if len(x) > 50 and np.ptp(x) + np.ptp(y) > 0 else (30, 0.9)
             axes.scatter(x, y, s=size, color=color, marker=marker, alpha=alpha, linewidths=0)
         handles.append(
@@ -202,7 +202,7 @@ def _draw_contours(axes: Axes, marginal: GridMarginal, color: str) -> None:
 
 
 def _draw_intervals(axes: Axes, lines: list[tuple[str, Marginal]]) -> None:
-    table = np.array([_array(m.quantile([0.025, 0.25, 0.5, 0.75, 0.975])) for _, m in lines])
+    table = np.array([as_array(m.quantile([0.025, 0.25, 0.5, 0.75, 0.975])) for _, m in lines])
     rows, color = np.arange(len(lines)), style.color(0)
     weight = min(1.0, max(0.2, MAX_LABELS / len(lines)))
     axes.hlines(rows, table[:, 0], table[:, 4], color=color, linewidth=weight, alpha=0.7)
@@ -212,7 +212,3 @@ def _draw_intervals(axes: Axes, lines: list[tuple[str, Marginal]]) -> None:
     axes.set_yticks(named, [style.plain(lines[k][0], 26) for k in named])
     axes.set_ylim(len(lines), -1)
     axes.set_xlabel("median, with 50% and 95% intervals", fontsize=9)
-
-
-def _array(values: Tensor) -> Array:
-    return values.detach().double().cpu().numpy()

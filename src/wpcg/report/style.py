@@ -3,9 +3,8 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Final, Literal
 
 from matplotlib.axes import Axes
@@ -73,22 +72,6 @@ def tidy(axes: Axes) -> Axes:
     axes.tick_params(labelsize=8)
     axes.set_prop_cycle(color=PALETTE)
     return axes
-
-
-def save(made: Figure, path: str | Path, formats: Sequence[str] | None = None) -> list[Path]:
-    """Write ``path`` if it ends in .png, .pdf or .svg; else ``path``.png and ``path``.pdf.
-
-    ``formats``, such as ``["png"]``, chooses the endings in either case.
-    """
-    path = Path(path)
-    if path.suffix in (".png", ".pdf", ".svg"):
-        formats, path = formats or [path.suffix[1:]], path.with_suffix("")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    written = [path.with_name(f"{path.name}.{ending}") for ending in formats or ("png", "pdf")]
-    for target in written:
-        with missing_glyphs_allowed():
-            made.savefig(target, metadata={"CreationDate": None} if target.suffix == ".pdf" else {})
-    return written
 
 
 @contextmanager

@@ -16,6 +16,11 @@ Array = NDArray[Any]
 Levels = float | Sequence[float] | Array | Tensor
 
 
+def as_array(tensor: Tensor) -> Array:
+    """A tensor of any device and dtype as a float64 array on the host."""
+    return tensor.detach().double().cpu().numpy()
+
+
 class Marginal(ABC):
     """One block's distribution ρ_j. Immutable: a step makes a new one."""
 

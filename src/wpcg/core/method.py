@@ -117,7 +117,7 @@ class Method:
             state = self.solver.accelerate(before, state.settled(), self.scheme.simultaneous)
         row = {"tau": min(taus)}
         if residuals:
-            row["residual"] = math.hypot(error, *residuals.values())
+            row["residual"] = error + math.hypot(*residuals.values())
         return state.settled(), row, warnings
 
     def describe(self) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
-from wpcg.core.marginals import Array, Cloud
+from wpcg.core.marginals import Array, Cloud, as_array
 from wpcg.core.problem import Block
-from wpcg.solvers.quantile.bridge import array, column, cross_curvature, evaluate, self_field
+from wpcg.solvers.quantile.bridge import column, cross_curvature, evaluate, self_field
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class AtomStep:
 
     def solve(self, start: Cloud) -> tuple[Cloud, float, bool]:
         """The new atoms, the norm of the gradient left, and whether the method converged."""
-        x = array(start.points)[:, 0]
+        x = as_array(start.points)[:, 0]
         terms, settled = self._terms(x), False
         if not np.isfinite(terms[:2]).all():
             raise DivergenceError(

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from wpcg.core.marginals import Array, QuantileMarginal
+from wpcg.core.marginals import Array, QuantileMarginal, as_array
 from wpcg.core.state import State
 from wpcg.potentials.cubature.arrays import two_level
-from wpcg.solvers.quantile.bridge import array, column
+from wpcg.solvers.quantile.bridge import column
 
 STARTS, ROWS, ROUNDS, MEMORY = 12, 8, 150, 8
 SETTLED = 0.05  # the natural gradient, in sds
@@ -100,7 +100,9 @@ def _evaluate(state: State, point: Array) -> tuple[Array, Array]:
         link, at = _smooth(state, j).link, y[..., j]
         x[..., j], stretch[..., j], bend[..., j] = link(at), link.log_slope(at), link.bend(at)[0]
     joint = state.problem.potential.joint([1] * m, state.average.chunk)
-    energy, force = map(array, joint.derivatives(column(x, _smooth(state, 0).like).view(-1, m), 1))
+    energy, force = map(
+        as_array, joint.derivatives(column(x, _smooth(state, 0).like).view(-1, m), 1)
+    )
     force = force.reshape(y.shape) * np.exp(stretch) - bend
     value = (energy.reshape(len(y), -1) - stretch.sum(2)).mean(1) - logs.sum((1, 2))
     slope = np.concatenate([force.mean(1), (force * offsets).mean(1) - 1], 1)

@@ -6,11 +6,7 @@ from torch import Tensor
 
 from wpcg.core.energies import Entropy, InternalEnergy
 from wpcg.core.fields import TILE, Field, Kernel, interaction_field, row_gradient
-from wpcg.core.marginals import Array
-
-
-def array(tensor: Tensor) -> Array:
-    return tensor.detach().double().cpu().numpy()
+from wpcg.core.marginals import Array, as_array
 
 
 def column(x: Array, like: Tensor) -> Tensor:
@@ -19,7 +15,7 @@ def column(x: Array, like: Tensor) -> Tensor:
 
 def evaluate(field: Field, x: Array, like: Tensor, order: int = 0) -> list[Array]:
     """A 1-D field and its derivatives, each in the shape of x."""
-    return [array(part).reshape(x.shape) for part in field.derivatives(column(x, like), order)]
+    return [as_array(part).reshape(x.shape) for part in field.derivatives(column(x, like), order)]
 
 
 def self_field(kernel: Kernel, x: Array, weights: Array, like: Tensor) -> Field:
@@ -35,7 +31,7 @@ def cross_curvature(kernel: Kernel, x: Array, weights: Array, like: Tensor) -> A
     with torch.enable_grad():
         a = points[:, None].repeat(1, x.size, 1).requires_grad_()
         b = points[None].repeat(x.size, 1, 1).requires_grad_()
-        mixed = array(row_gradient(row_gradient(kernel(a, b), a, again=True), b))[..., 0]
+        mixed = as_array(row_gradient(row_gradient(kernel(a, b), a, again=True), b))[..., 0]
     mixed = np.nan_to_num(mixed, posinf=0.0, neginf=0.0)
     return (mixed + mixed.T) * np.outer(weights, weights)
 
@@ -49,4 +45,4 @@ def per_mass(internal: InternalEnergy, log_density: Array) -> list[Array]:
         at = torch.from_numpy(log_density).requires_grad_()
         value = internal.per_mass(at)
         slope = row_gradient(value, at, again=True)
-        return [array(part) for part in (value, slope, row_gradient(slope, at))]
+        return [as_array(part) for part in (value, slope, row_gradient(slope, at))]

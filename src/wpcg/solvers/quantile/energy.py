@@ -5,10 +5,10 @@ from collections import defaultdict
 import numpy as np
 
 from wpcg.core.fields import Field, SumField
-from wpcg.core.marginals import Array, Marginal, QuantileMarginal
+from wpcg.core.marginals import Array, Marginal, QuantileMarginal, as_array
 from wpcg.core.problem import Block
 from wpcg.core.state import State
-from wpcg.solvers.quantile.bridge import array, evaluate, per_mass, self_field
+from wpcg.solvers.quantile.bridge import evaluate, per_mass, self_field
 
 
 def objective(state: State) -> float:
@@ -46,7 +46,7 @@ def points(marginal: Marginal) -> tuple[Array, Array]:
     if isinstance(marginal, QuantileMarginal):
         return marginal.link(marginal.inner), marginal.weights
     x, weights = marginal.nodes()
-    return array(x).T, array(weights)[None]
+    return as_array(x).T, as_array(weights)[None]
 
 
 def own_field(block: Block, marginal: Marginal) -> Field:

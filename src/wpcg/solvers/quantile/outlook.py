@@ -10,11 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
+from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_array
 from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.state import State
 from wpcg.core.translation import Shift, solve_shift
-from wpcg.solvers.quantile.bridge import array
 from wpcg.solvers.quantile.steps import Response, all_responses, gibbs_weight
 
 _PROBES = np.linspace(-4, 4, 81)
@@ -33,7 +32,7 @@ def distance(old: Marginal, new: Marginal, scale: float) -> float:
     if isinstance(old, QuantileMarginal) and isinstance(new, QuantileMarginal):
         y = old.at(_PROBES)
         return float(_MASS @ (1.8 * abs(new.at(_PROBES) - y) / (scale + abs(y - old.location[0]))))
-    gaps = array(new.nodes()[0]) - array(old.nodes()[0])
+    gaps = as_array(new.nodes()[0]) - as_array(old.nodes()[0])
     return float(np.sqrt(np.mean((gaps / scale) ** 2)))
 
 

@@ -10,13 +10,13 @@ from scipy.special import ndtri
 from wpcg.core.energies import Entropy
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
-from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
+from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_array
 from wpcg.core.potential import Average
 from wpcg.core.problem import Block
 from wpcg.core.solver import Update
 from wpcg.core.state import State
 from wpcg.solvers.quantile.atoms import AtomStep
-from wpcg.solvers.quantile.bridge import array, evaluate
+from wpcg.solvers.quantile.bridge import evaluate
 from wpcg.solvers.quantile.gibbs import near_gaussian
 from wpcg.solvers.quantile.newton import Proximal, cell_errors
 from wpcg.solvers.quantile.survey import Survey
@@ -70,7 +70,7 @@ def sweep(state: State, accuracy: float) -> State:
 def _best_response(average: Average, j: int, accuracy: float) -> Response:
     block, old, field = average.blocks[j], average.marginals[j], average.field(j)
     if isinstance(old, Cloud):
-        x = array(old.points)[:, 0]
+        x = as_array(old.points)[:, 0]
         cloud, _, settled = AtomStep(block, field, math.inf, x, old.points).solve(old)
         return Response(cloud, 0.0 if settled else 1.0)
     assert isinstance(old, QuantileMarginal)
@@ -86,7 +86,7 @@ def proximal_step(average: Average, j: int, tau: float, explicit: bool, accuracy
     implicit, warning = None if explicit else field, None
     marginal: Marginal
     if isinstance(old, Cloud):
-        x = array(old.points)[:, 0]
+        x = as_array(old.points)[:, 0]
         x = x - tau * evaluate(field, x, old.points, 1)[1] if explicit else x
         marginal, gradient, settled = AtomStep(block, implicit, tau, x, old.points).solve(old)
     else:

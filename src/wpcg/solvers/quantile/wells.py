@@ -4,9 +4,9 @@ import numpy as np
 import torch
 
 from wpcg.core.links import Link
-from wpcg.core.marginals import Array, Cloud, QuantileMarginal
+from wpcg.core.marginals import Array, Cloud, QuantileMarginal, as_array
 from wpcg.core.state import State
-from wpcg.solvers.quantile.bridge import array, column, evaluate, per_mass
+from wpcg.solvers.quantile.bridge import column, evaluate, per_mass
 from wpcg.solvers.quantile.energy import first_variations, own_field, points, variance
 from wpcg.solvers.quantile.outlook import Outlook, distance, location
 from wpcg.solvers.quantile.survey import Survey
@@ -32,7 +32,7 @@ def better_well(outlook: Outlook, accuracy: float) -> State | None:
         y = _lookouts(*old.location, old.link)
         if (values := state.average.scout(j, column(old.link(y), old.like))) is None:
             continue
-        depth = array(values) / weight - old.link.log_slope(y)
+        depth = as_array(values) / weight - old.link.log_slope(y)
         dip = (depth[1:-1] < np.minimum(depth[:-2], depth[2:]) - 1e-9 * abs(depth[1:-1])).nonzero()
         # A dip counts unless the block already has fine cells around it.
         cell = np.searchsorted(old.values, y[dip[0] + 1])
@@ -58,7 +58,7 @@ def _field(outlook: Outlook, j: int) -> tuple[Array, Array, float]:
     far = link(_lookouts(location(marginal)[0], outlook.scale[j], link)).clip(*block.interval)
     nodes, weights = points(marginal)
     x = np.append(far, nodes)
-    values = array(state.average.field(j).probe(column(x, marginal.mean)))
+    values = as_array(state.average.field(j).probe(column(x, marginal.mean)))
     values = values + evaluate(own_field(block, marginal), x, marginal.mean)[0]
     level = float(np.vdot(weights, values[len(far) :]))
     return far, np.nan_to_num(values[: len(far)], nan=np.inf, posinf=np.inf), level

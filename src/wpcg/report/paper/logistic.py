@@ -1,5 +1,7 @@
 """Figures 2 and 3: the simulated logistic regression."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -110,8 +112,8 @@ def marginals(evidence: Evidence) -> Figure:
         axes.hist(draws[:, j], bins, density=True, color="#cccccc", label="NUTS")
         for index, (experiment, name) in enumerate(SOLVERS.items()):
             points = points_of(evidence[experiment][0].marginals[j])[:, 0].numpy()
-            look = {"color": style.color(index), "ls": style.DASHES[index], "lw": 1.4}
-            axes.hist(points, bins, density=True, histtype="step", label=name, **look)
+            look: dict[str, Any] = {"color": style.color(index), "ls": style.DASHES[index]}
+            axes.hist(points, bins, density=True, histtype="step", lw=1.4, label=name, **look)
         axes.axvline(runs[0]["problem.truth"][j], color="black", ls=":", lw=1, label="θ*")
         curves.label(axes, "" if j else "density", x=rf"$\theta_{j + 1}$", log="")
     handles, names = panels[0].get_legend_handles_labels()

@@ -81,8 +81,9 @@ def target(what: str, value: float, limit: float) -> None:
 def main() -> None:
     print(f"{torch.get_num_threads()} threads. Species errors: F, means, covariances.")
     maps = [wpcg.Kernel(), wpcg.Neural()]
-    for solver in (wpcg.Quantile(), *maps, wpcg.Langevin()):
+    for solver in (wpcg.Quantile(), *maps):
         measure("pima", solver)
+    measure("pima", wpcg.Langevin(), iterations=100)
     for solver in (*maps, wpcg.Langevin()):
         measure("gaussian_5d", solver)
     for name in ("alpha1_beta1", "quartic"):

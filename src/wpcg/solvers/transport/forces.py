@@ -44,6 +44,7 @@ class Expansion:
     outer: Tensor  # the Hessians of V_j
     own: Tensor  # the Hessians of the first variation of W_j
     rigid: Tensor  # the Hessian of W_j when the whole cloud shifts
+    kinked: bool  # the gradient jumps somewhere
 
     @property
     def finite(self) -> bool:
@@ -100,7 +101,7 @@ class Forces:
         x, dim = points.to(self.dtype), points.shape[1]
         shared = dim > MOST_EXACT and _resolved(points, self.dtype).all()
         energy, gradient = 0.0, torch.zeros_like(points)
-        hessians = []
+        hessians, kinked = [], False
         for field, share in ((self.field, 1.0), (self.own(x), 0.5)):
             if field is None:
                 hessians.append(points.new_zeros(1, dim, dim))
@@ -111,10 +112,11 @@ class Forces:
                 local = _trend(points, slope)[None]
             else:
                 local = rest[0].nan_to_num(0.0, 0.0, 0.0)
-                local = local + _kinks(points, slope, local) * _resolved(points, self.dtype)
+                kinks = _kinks(points, slope, local) * _resolved(points, self.dtype)
+                local, kinked = local + kinks, kinked or bool(kinks.any())
             hessians.append(local)
-        outer, own = hessians
-        return Expansion(points, energy, gradient, outer, own, self.translation_stiffness(points))
+        (outer, own), rigid = hessians, self.translation_stiffness(points)
+        return Expansion(points, energy, gradient, outer, own, rigid, kinked)
 
     def near(self, points: Tensor, known: Expansion) -> Expansion:
         """The same from gradients alone, close to a ``known`` expansion.

@@ -45,13 +45,23 @@ def distance(system: System) -> float:
             bend = math.sqrt(gain / local.unit / step.numel())
             if bend < size:
                 affine = direction(local, system.map(j).affine_basis, swirl=1.0)
-                size = min(size, max(bend, local.size(affine) / math.sqrt(dim)))
+                excess = local.size(affine) / math.sqrt(dim) - _jitter(system, j)
+                size = min(size, max(bend, excess))
             if local.objective.internal is not None:
                 size = min(size, max(_effect(system, j, step), local.size(step[:1])))
         sizes.append(size)
     if len(sizes) > 1:
-        sizes.append(acceleration.shift_size(system, acceleration.translation(system).newton()))
+        shifts = acceleration.translation(system).newton()
+        sizes += [system.local(j).size(s) - _jitter(system, j) for j, s in enumerate(shifts)]
     return float(torch.tensor(sizes).max())
+
+
+def _jitter(system: System, j: int) -> float:
+    """The noise in an affine step, in sds: each function of a map pins a particle to a kink."""
+    if not system.local(j).forces.kinked:
+        return 0.0
+    (n, k), dim = system.map(j).basis.values.shape, system.map(j).block.dim
+    return 2 * math.sqrt(k * (dim + 1)) / n
 
 
 def _effect(system: System, j: int, step: Tensor) -> float:

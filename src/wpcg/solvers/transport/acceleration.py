@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from wpcg.core.marginals import Array
 from wpcg.core.sampling import seeded
 from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.newton import solve_absolute
@@ -107,7 +108,8 @@ def warm_start(system: System) -> System:
 
     A normal base has evenly spread points and smooth tails, which makes the fit more accurate.
     """
-    generator, maps, memory = seeded(0), {}, {}
+    generator, maps = seeded(0), {}
+    memory: dict[str, Array] = {}
     for j in system.indices:
         old = system.map(j)
         if not old.base.normal and old.block.internal is not None:

@@ -52,8 +52,8 @@ def starting_bases(
     white = [whiten(u, centre, root) for u in latent]
     if block.internal is None:  # no density is needed, so the points stay as they are
         return [Base(z, z.new_zeros(n), False) for z in white], _affine(centre, root)
-    known = [_log_density(block, x) for x in samples]
-    if all(value is not None for value in known):
+    known = [value for x in samples if (value := _log_density(block, x)) is not None]
+    if len(known) == count:
         volumes = [link.log_slope(u)[0].sum(1) + root.diag().log().sum() for u in latent]
         bases = [Base(z, v + p, False) for z, v, p in zip(white, volumes, known, strict=True)]
         return bases, _affine(centre, root)
@@ -70,7 +70,7 @@ def _log_density(block: Block, x: Tensor) -> Tensor | None:
     if not isinstance(init, Distribution):
         return None
     try:
-        if init.support.is_discrete:
+        if init.support is None or init.support.is_discrete:
             return None
         lower, upper = block.interval
         if block.bounds is not None and not (

@@ -46,7 +46,8 @@ class System:
         self, n: int, generator: torch.Generator, device: torch.device, dtype: torch.dtype
     ) -> State:
         """The problem's starts."""
-        memory, clouds = {}, []
+        memory: dict[str, Array] = {}
+        clouds = []
         for j, block in enumerate(self.state.problem.blocks):
             bases, affine = starting_bases(block, n, 1 + self.features.learns, generator)
             start, stored = self.affine_map(j, bases, affine.to(device), generator)

@@ -77,7 +77,9 @@ class _Scouts:
     def descend(self) -> tuple[Tensor, Tensor]:
         """Steepest descent, with a stride for each scout that grows while it succeeds."""
         white = even_normal(SCOUTS, len(self.centre)).to(self.centre)
-        reach = torch.logspace(*map(math.log10, REACH), SCOUTS).to(white)[:, None]
+        reach = torch.logspace(math.log10(REACH[0]), math.log10(REACH[1]), SCOUTS).to(white)[
+            :, None
+        ]
         white = white / white.norm(dim=1, keepdim=True) * reach * math.sqrt(len(self.centre))
         stride, (values, gradient) = reach / 4, self.at(white)
         for _ in range(STEPS):

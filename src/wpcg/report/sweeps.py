@@ -146,7 +146,7 @@ def _spread(frame: pd.DataFrame, column: str) -> str:
     if column not in frame or (values := frame[column].dropna()).empty:
         return ""
     mean = f"{values.mean():.{7 if column == 'objective' else 4}g}"
-    return f"{mean} ± {values.std():.2g}" if len(values) > 1 else mean
+    return f"{mean} ± {values.std():.2g}" if values.nunique() > 1 else mean
 
 
 def _label(keys: Sequence[str], values: Sequence[str]) -> str:

@@ -70,7 +70,7 @@ class Mirror:
         # The parent is opened first and closed last.
         parent = known[1] if known else self._find_or_create(record).info.run_id
         self._seen.setdefault((folder, None), ("", parent))
-        children = set()
+        children: set[str | None] = set()
         for job in record["jobs"]:
             key = (folder, record["started"], job["number"])
             if key in self._settled:

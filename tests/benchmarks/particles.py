@@ -4,17 +4,15 @@ Each run has a fresh process, so its peak memory is its own. Times include set-u
 """
 
 import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import NamedTuple
 
 import torch
 
 import wpcg
+from tests.benchmarks.memory import peak_mb
 from tests.solvers.particles import support
 from wpcg.core.solver import Solver
 from wpcg.problems.pima import pima
@@ -51,15 +49,7 @@ def _run(name: str, solver: Solver, options: dict) -> Run:
     wall, cpu = time.perf_counter(), time.process_time()
     result = minimize(problem, solver=solver, diagnostics=0, progress=False, **options)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    return Run(result.status, result.iterations, wall, cpu, _peak_mb(), list(errors(result)))
-
-
-def _peak_mb() -> float:
-    if sys.platform != "linux":
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    # There ru_maxrss would count the parent's peak too.
-    status = Path("/proc/self/status").read_text(encoding="utf-8")
-    return int(status.split("VmHWM:")[1].split()[0]) / 1e3
+    return Run(result.status, result.iterations, wall, cpu, peak_mb(), list(errors(result)))
 
 
 def measure(name: str, solver: Solver, note: str = "", **options: float) -> Run:

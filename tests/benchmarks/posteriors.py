@@ -2,12 +2,12 @@
 
 import importlib
 import json
-import resource
 import subprocess
 import sys
 from pathlib import Path
 
 from tests.benchmarks import cases, table
+from tests.benchmarks.memory import peak_mb
 
 FOLDER = Path("outputs/bench")
 FITS = {
@@ -24,10 +24,7 @@ def _child(name, fit, cap, tuned):
     method = getattr(importlib.import_module(f"tests.benchmarks.{module}"), function)
     case = cases.load(name)
     found = method(case, cases.solution(case, FOLDER), float(cap), json.loads(tuned))
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    print(
-        json.dumps(found | {"megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit})
-    )
+    print(json.dumps(found | {"megabytes": peak_mb()}))
 
 
 def _measure(name, fit, cap, tuned):

@@ -22,7 +22,7 @@ from wpcg.core.schemes import Parallel, Scheme
 from wpcg.core.solver import Solver
 from wpcg.core.steps import Auto, Constant, StepRule, Theory
 from wpcg.diagnostics.monitor import Monitor
-from wpcg.solvers.choice import check_solver, choose_solver
+from wpcg.solvers.choice import candidates, check_solver, choose_solver
 
 
 def minimize(
@@ -84,7 +84,8 @@ def minimize(
     check_choice("splitting", splitting, ("proximal", "forward_backward"))
     explicit = splitting == "forward_backward"
     if explicit and not solver.forward_backward:
-        raise InputError(f"The {solver.name} solver has no forward-backward step.")
+        able = ", ".join(s.name for s in candidates(problem) if s.forward_backward)
+        raise InputError(f"The {solver.name} solver has no forward-backward step; {able} have.")
     if isinstance(rule, Auto) and (explicit or inexact):
         raise InputError("Forward-backward and inexact steps need a set τ, such as step=constant.")
     device, dtype = _backend(device, dtype)

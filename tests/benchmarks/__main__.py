@@ -9,7 +9,7 @@ OTHERS = ["species", "particles", "pipeline"]
 
 parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(cases.NAMES + OTHERS)}")
-parser.add_argument("--cap", type=float, default=20.0, help="seconds that a peer gets")
+parser.add_argument("--cap", type=float, default=10.0, help="seconds that a peer gets")
 options = parser.parse_args()
 names = options.names or cases.NAMES + OTHERS
 if unknown := set(names) - {*cases.NAMES, *OTHERS}:

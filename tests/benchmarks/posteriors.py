@@ -37,7 +37,7 @@ def _measure(name, fit, cap, tuned):
     return json.loads(output.splitlines()[-1])
 
 
-def main(names=cases.NAMES, cap=20.0):
+def main(names=cases.NAMES, cap=10.0):
     FOLDER.mkdir(parents=True, exist_ok=True)
     results = {}
     for name in names:
@@ -46,7 +46,10 @@ def main(names=cases.NAMES, cap=20.0):
         results[name] = row = {"targets": case.targets}
         for fit in FITS:
             source = row if "NumPyro ADVI" in row else results.get(SMALLER.get(name), {})
-            row[fit] = _measure(name, fit, cap, source.get("NumPyro ADVI", {}))
+            # ADVI must be able to run for five times as long as wpcg, and its runs get half a cap.
+            longer = 12 * row["wpcg"]["seconds"] if fit == "NumPyro ADVI" else 0
+            allowed = 2 * cap if fit == "NUTS" else max(cap, longer)
+            row[fit] = _measure(name, fit, allowed, source.get("NumPyro ADVI", {}))
             print(name, fit, {k: v for k, v in row[fit].items() if k != "ranked"}, flush=True)
         (FOLDER / "posteriors.json").write_text(json.dumps(results))
     print(table.markdown(results), *table.verdicts(results), sep="\n")

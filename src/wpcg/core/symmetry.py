@@ -43,7 +43,7 @@ def improper_blocks(state: State) -> list[str]:
     speed = np.abs(shift) / x.std(0) + np.abs(stretch)
     # A vague but proper prior looks the same nearby, and shows itself far along the flow.
     for time in np.array([-1, 1]) / max(np.abs(stretch).max() / 12, speed.max() * eps**0.45):
-        growth = np.where(stretch == 0, time, np.expm1(stretch * time) / stretch)
+        growth = np.where(stretch == 0, time, np.expm1(stretch * time) / (stretch + (stretch == 0)))
         moved = x + growth * (shift + stretch * (x - pivot))
         change = field(torch.from_numpy(moved).to(draws)).cpu().numpy() - value
         if np.abs(change - time * stretch.sum()).max() < 0.5:

@@ -23,6 +23,7 @@ from wpcg.potentials.glm.design import PIECE, Design
 from wpcg.potentials.glm.families import FAMILIES, Family
 from wpcg.potentials.glm.linear import LinearAverage
 from wpcg.potentials.glm.minibatch import Minibatch
+from wpcg.potentials.glm.predictor import Predictor
 from wpcg.potentials.glm.priors import Priors
 from wpcg.potentials.glm.wide import WIDE, WideNewton
 
@@ -212,7 +213,7 @@ class CanonicalGLM(GLM):
             _, slope, bend = priors.derivatives(theta)
             gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
             step = self.shift(weights, np.abs(bend), gradient).step
-            if not -gradient @ step > 0.1:
+            if not -gradient @ step > (2.0 if design.n * design.m <= PIECE else 0.1):
                 theta = theta + np.nan_to_num(step)
                 break
             for _ in range(60):
@@ -223,8 +224,26 @@ class CanonicalGLM(GLM):
             else:
                 break
             theta, value = theta + step, trial
-        curvature = design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)
-        return theta, curvature**-0.5
+        return self._towards_mean(theta, self._sds(weights, bend))
+
+    def _sds(self, weights: Tensor, bend: Array) -> Array:
+        return (self.design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)) ** -0.5
+
+    def _towards_mean(self, theta: Array, sds: Array) -> tuple[Array, Array]:
+        """Two Newton steps from the mode to the best Gaussians, which save whole iterations."""
+        design = self.design
+        for _ in range(2 if design.n * design.m <= PIECE else 0):
+            table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
+            if not table[1].max() < 2:  # too wide for steps without a line search
+                break
+            if self.offset is not None:
+                table[0] += self.offset
+            _, fitted, weights = self.likelihood.expected(Predictor(table, {}), 2)
+            _, slope, bend = self.priors.derivatives(theta)
+            gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
+            theta = theta + np.nan_to_num(self.shift(weights, np.abs(bend), gradient).step)
+            sds = self._sds(weights, bend)
+        return theta, sds
 
 
 class LinearGLM(GLM):

@@ -68,7 +68,10 @@ def accelerate(state: State, accuracy: float, monotone: bool) -> State | None:
         near = not monotone and rise < 0.1 + 1e-6 * abs(_value(state)) < math.inf
         # Anderson's method is drawn to saddles too, so it must stay below one that was left.
         near = near and _value(trial) < float(state.memory.get("saddle", math.inf))
-        if not (rise <= 0 or near) or (error := _error(trial, accuracy)) == math.inf:
+        if not (rise <= 0 or near):
+            continue
+        sure = rise <= 0 and state.problem.is_posterior and state.problem.potential.convex
+        if (error := 0.0 if sure else _error(trial, accuracy)) == math.inf:
             continue
         # Anderson's error does not fall at every step, so it gets a few steps' grace.
         grace = 0 if rise <= 0 or error < 0.9 * best else int(state.memory["grace"]) + 1

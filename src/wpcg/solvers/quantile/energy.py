@@ -1,11 +1,14 @@
 """F and its first variation."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
 
+from wpcg.core.energies import Entropy
 from wpcg.core.fields import Field, SumField
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal, as_array
+from wpcg.core.marginals.quantile import cell_weights, in_cells
 from wpcg.core.problem import Block
 from wpcg.core.state import State
 from wpcg.solvers.quantile.bridge import evaluate, per_mass, self_field
@@ -13,8 +16,24 @@ from wpcg.solvers.quantile.bridge import evaluate, per_mass, self_field
 
 def objective(state: State) -> float:
     """F, computed once for a state."""
-    pairs = zip(state.problem.blocks, state.marginals, strict=True)
-    return state.cached(objective, lambda: state.average.energy() + sum(_own(*p) for p in pairs))
+    return state.cached(objective, lambda: state.average.energy() + _all_own(state))
+
+
+def _all_own(state: State) -> float:
+    """Σ H_j + W_j. The plain entropies of blocks with equally many knots are taken together."""
+    total, alike = 0.0, defaultdict(list)
+    for block, m in zip(state.problem.blocks, state.marginals, strict=True):
+        plain = block.bounds is None and block.interaction is None
+        if plain and isinstance(m, QuantileMarginal) and isinstance(block.internal, Entropy):
+            alike[len(m.scores), block.internal.weight].append((m.scores, m.values))
+        else:
+            total += _own(block, m)
+    for (_, weight), knots in alike.items():
+        scores, values = np.array(knots).swapaxes(0, 1)
+        slopes = np.diff(values) / np.diff(scores) * math.sqrt(2 * math.pi)
+        logs = -0.5 * in_cells(scores) ** 2 - np.log(slopes)[:, None]
+        total += weight * float(np.vdot(cell_weights(scores), logs))
+    return total
 
 
 def descent(before: State, after: State) -> float:

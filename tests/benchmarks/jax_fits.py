@@ -87,8 +87,8 @@ def _search(run, target, cap, ranked):
             if error <= target:
                 return best
         longest = pace * steps
-        steps = int(steps * (1.5 if best["error"] < 1.6 * target else 3))
-        if pace * steps > cap / 2 or steps > 10**6:
+        steps = int(min(steps * (1.5 if best["error"] < 1.6 * target else 3), cap / 2 / pace))
+        if longest > cap / 4 or steps > 10**6:
             return best | {"capped": True, "seconds": longest}
 
 

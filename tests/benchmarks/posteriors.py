@@ -46,8 +46,8 @@ def main(names=cases.NAMES, cap=10.0):
         results[name] = row = {"targets": case.targets}
         for fit in FITS:
             source = row if "NumPyro ADVI" in row else results.get(SMALLER.get(name), {})
-            # ADVI must be able to run for five times as long as wpcg, and its runs get half a cap.
-            longer = 12 * row["wpcg"]["seconds"] if fit == "NumPyro ADVI" else 0
+            # ADVI must be able to run for five times as long as wpcg: a quarter of its cap.
+            longer = 20 * row["wpcg"]["seconds"] if fit == "NumPyro ADVI" else 0
             allowed = 2 * cap if fit == "NUTS" else max(cap, longer)
             row[fit] = _measure(name, fit, allowed, source.get("NumPyro ADVI", {}))
             print(name, fit, {k: v for k, v in row[fit].items() if k != "ranked"}, flush=True)

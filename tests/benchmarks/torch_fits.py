@@ -9,7 +9,6 @@ from torch.distributions import HalfCauchy, Normal
 
 import wpcg
 from tests.benchmarks import cases
-from tests.closed_forms import quantiles
 
 
 def _schools(mu, tau, eta, y, sigma):
@@ -39,14 +38,15 @@ def ours(case, expected, cap, tuned):
         errors.append(cases.error(found, expected))
 
     first, result = _fit(case, callback=measure)
-    repeats = 21 if result.solve_seconds < 0.3 else 3
+    status, repeats = result.status, 21 if result.solve_seconds < 0.3 else 3
+    del result  # it holds a copy of the data, which would count towards the peak
     needed = next((k for k, e in enumerate(errors, 1) if e <= case.targets[0]), len(errors))
-    runs = [_fit(case, iterations=needed, tolerance=0) for _ in range(repeats)]
+    times = [_fit(case, iterations=needed, tolerance=0)[0] for _ in range(repeats)]
     return {
-        "seconds": statistics.median(seconds for seconds, _ in runs),
-        "error": cases.error(quantiles(runs[0][1]), expected),
+        "seconds": statistics.median(times),
+        "error": errors[needed - 1],
         "first_seconds": first,
-        "status": result.status,
+        "status": status,
         "converged_seconds": statistics.median(_fit(case)[0] for _ in range(repeats)),
         "converged_error": errors[-1],
     }
@@ -67,10 +67,12 @@ def pyro_advi(case, expected, cap, tuned):
         if X is None:
             mu, tau = pyro.sample("mu", dist.Normal(0, 5)), pyro.sample("tau", dist.HalfCauchy(5))
             eta = pyro.sample("eta", dist.Normal(0 * y, 1).to_event(1))
-            return pyro.sample("y", dist.Normal(mu + tau * eta, sigma).to_event(1), obs=y)
+            effects = mu[..., None] + tau[..., None] * eta
+            return pyro.sample("y", dist.Normal(effects, sigma).to_event(1), obs=y)
         prior = dist.Normal(torch.zeros(X.shape[1] + 1), cases.PRIOR_SD).to_event(1)
         beta = pyro.sample("beta", prior)
-        return pyro.sample("y", dist.Bernoulli(logits=beta[0] + X @ beta[1:]).to_event(1), obs=y)
+        logits = beta[..., :1] + beta[..., 1:] @ X.T
+        return pyro.sample("y", dist.Bernoulli(logits=logits).to_event(1), obs=y)
 
     def run(steps):
         pyro.clear_param_store()
@@ -78,7 +80,9 @@ def pyro_advi(case, expected, cap, tuned):
         guide = AutoNormal(model, init_loc_fn=init_to_feasible)
         settings = {"lr": tuned["rate"], "betas": (0.9, tuned["memory"]), "clip_norm": 1e30}
         optimiser = pyro.optim.ClippedAdam(settings | {"lrd": tuned["decay"] ** (1 / steps)})
-        svi = SVI(model, guide, optimiser, Trace_ELBO(tuned["draws"]))
+        guide()  # makes its parameters before the draws add an axis
+        loss = Trace_ELBO(tuned["draws"], max_plate_nesting=0, vectorize_particles=True)
+        svi = SVI(model, guide, optimiser, loss)
         started = time.perf_counter()
         for _ in range(steps):
             svi.step()

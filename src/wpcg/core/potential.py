@@ -68,7 +68,7 @@ class Potential(ABC):
         return self
 
     def laplace(self) -> tuple[Array, Array] | None:
-        """The minimiser of V and each coordinate's conditional sd there, if cheap: a warm start."""
+        """Means and sds of Gaussians near the minimiser, in link coordinates, if cheap."""
         return None
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:

@@ -7,10 +7,15 @@ PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13; do \
 	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' 2>/dev/null \
 	&& echo $$p && break; done)
 NEED_PYTHON = $(or $(PYTHON),$(error wpcg needs Python 3.11, 3.12 or 3.13. Name one: make PYTHON=/path/to/python))
+PRESET ?= full
+STUDIES := logistic species quartic pima rates tightness convex inexact bias \
+	stochastic splitting random_batch
+REPRODUCE = $(BIN)/wpcg reproduce --preset "$(PRESET)" --output-dir "$(OUTPUT_DIR)"
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 .DEFAULT_GOAL := help
 .PHONY: help install run sweep ui test test-slow lint bench lock clean
+.PHONY: reproduce $(STUDIES:%=reproduce-%) report
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[^\t# ]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -28,15 +33,29 @@ sweep: $(VENV)/.installed ## Sweep scheme × step on a correlated Gaussian
 ui: $(VENV)/.installed ## Open the MLflow dashboard
 	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
 
+# Finished runs are skipped, so these targets resume.
+reproduce: $(VENV)/.with-bench ## Regenerate the paper, with verdicts; PRESET=quick is a smoke run
+	$(REPRODUCE) $(ARGS)
+
+reproduce-STUDY: ## One study of it, such as reproduce-species
+	@echo "Choose from: $(STUDIES:%=reproduce-%)"
+
+$(STUDIES:%=reproduce-%): reproduce-%: $(VENV)/.with-bench
+	$(REPRODUCE) $* $(ARGS)
+
+report: $(VENV)/.installed ## Redraw outputs/report from the stored runs
+	$(BIN)/wpcg report "$(OUTPUT_DIR)"
+
 test: $(VENV)/.with-test ## Run the quick tests
 	$(PYTEST) -m "not slow" $(ARGS)
 
 test-slow: $(VENV)/.with-ci ## Run the slow tests: launchers, kills, packaging
 	$(PYTEST) -m slow -rs $(ARGS)
 
-lint: $(VENV)/.with-lint ## Check style and types
+lint: $(VENV)/.with-lint ## Check style, layers and types
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 
 bench: $(VENV)/.with-bench ## Time wpcg beside its peers
@@ -66,5 +85,3 @@ $(VENV)/.installed: pyproject.toml requirements.lock | $(BIN)/pip
 $(VENV)/.with-%: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet -c requirements.lock -e ".[$*]"
 	@touch $@
-
--include experiments.mk

@@ -1,5 +1,5 @@
 # A regression on your own table: wpcg run problem=glm problem.data=my.csv problem.target=outcome
-_target_: wpcg.problems.table.table
+_target_: wpcg.problems.regression.table.table
 data: null # a CSV, TSV, Excel or Parquet file
 target: null # the column to predict, by name or by number from 1
 family: logistic # or poisson, linear

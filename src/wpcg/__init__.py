@@ -4,8 +4,13 @@ Names are imported on first use, so that ``wpcg --help`` need not wait for torch
 is the stub ``__init__.pyi``, which type checkers read too.
 """
 
+import sys
+
 import lazy_loader
+
+from wpcg.released import Forwarder
 
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+sys.meta_path.append(Forwarder())

@@ -2,7 +2,7 @@
 
 import sys
 
-from wpcg.pipeline.cli import main
+from wpcg.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

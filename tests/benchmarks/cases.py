@@ -52,7 +52,7 @@ def load(name):
     if name == "separable":
         table = np.loadtxt(REFERENCE / "separable.csv", delimiter=",", skiprows=1)
         return Case(name, table[:, -1], table[:, :-1])
-    from wpcg.problems.pima import pima
+    from wpcg.problems.paper.pima import pima
 
     problem = pima(test_size=0, standardize=name == "pima")
     return Case(name, problem.y.numpy(), np.ascontiguousarray(problem.X.numpy()[:, 1:]))

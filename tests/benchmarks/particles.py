@@ -15,7 +15,7 @@ import wpcg
 from tests.benchmarks.memory import peak_mb
 from tests.solvers.particles import support
 from wpcg.core.solver import Solver
-from wpcg.problems.pima import pima
+from wpcg.problems.paper.pima import pima
 
 NEURAL_SECONDS, NEURAL_MB = 180, 2000
 SDE_MB, SDE_GROWTH = 1000, 13

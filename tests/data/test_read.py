@@ -11,7 +11,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import wpcg
-from wpcg.problems.table import table
+from wpcg.problems.regression.table import table
 
 NAMES = ["intercept", "age", "größe", "income", "city[São Paulo]", "city[Zürich]"]
 

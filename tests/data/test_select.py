@@ -9,7 +9,7 @@ import pytest
 
 import wpcg
 from wpcg.core import limits
-from wpcg.problems.table import table
+from wpcg.problems.regression.table import table
 
 
 def with_cell(frame, column, value, row=5):

@@ -7,8 +7,8 @@ from scipy import stats
 import wpcg
 from wpcg.diagnostics.pareto import tail_index
 from wpcg.diagnostics.uncertainty import Uncertainty
-from wpcg.problems.gaussian import gaussian
-from wpcg.problems.tightness import tightness
+from wpcg.problems.paper.gaussian import gaussian
+from wpcg.problems.paper.tightness import tightness
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 

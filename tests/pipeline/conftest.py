@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from wpcg.pipeline.cli import main
+from wpcg.cli.main import main
 
 
 @pytest.fixture(autouse=True)

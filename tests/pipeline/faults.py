@@ -8,12 +8,12 @@ import time
 from pathlib import Path
 
 from tests.pipeline.support import wait_for
-from wpcg.pipeline.cli import main
+from wpcg.cli.main import main
 
 
 def faulty(fault: str = "none", **keys):
     """The Gaussian problem, or a way for a job to fail."""
-    from wpcg.problems.gaussian import gaussian
+    from wpcg.problems.paper.gaussian import gaussian
 
     if fault == "raises":
         raise RuntimeError("a fault in the user's code")

@@ -14,13 +14,13 @@ import yaml
 
 import wpcg
 from tests.pipeline.support import FAULTY, OFFLINE, ROOT, SDE, numbers, only, run_folders, summary
-from wpcg.pipeline.cli import main
-from wpcg.problems.gaussian import gaussian
+from wpcg.cli.main import main
+from wpcg.problems.paper.gaussian import gaussian
 
 
 def test_help_imports_nothing_heavy():
     script = (
-        "import sys; from wpcg.pipeline.cli import main; main([]); "
+        "import sys; from wpcg.cli.main import main; main([]); "
         "print(*{'torch', 'mlflow', 'hydra', 'numpy', 'matplotlib'} & sys.modules.keys(), end='.')"
     )
     output = subprocess.check_output([sys.executable, "-c", script], text=True)

@@ -13,9 +13,9 @@ import pytest
 from matplotlib.text import Text
 
 import wpcg
+from wpcg.cli.main import main
 from wpcg.core import limits
 from wpcg.data.csv_safe import read_csv
-from wpcg.pipeline.cli import main
 
 DOCS = Path(__file__).parents[2] / "docs"
 NAMES = ["<b>x</b>", "=1+1", "$a_b$", "a/b [%]", r"$\frac{$"]

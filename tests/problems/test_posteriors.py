@@ -11,7 +11,7 @@ from torch.distributions import HalfCauchy, Normal
 
 import wpcg
 from tests.problems import exact
-from wpcg.problems.pima import pima
+from wpcg.problems.paper.pima import pima
 
 NUTS = json.loads((Path(__file__).parents[1] / "reference" / "pima_nuts.json").read_text())
 # Coaching effects and their standard errors in eight schools (Rubin 1981).

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy.stats import norm
 
-from wpcg.pipeline.cli import main
+from wpcg.cli.main import main
 from wpcg.pipeline.config.overrides import quote
 from wpcg.report import baselines
 from wpcg.report.runs import read_all

@@ -11,8 +11,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from wpcg.cli.main import main
 from wpcg.core.marginals import Cloud
-from wpcg.pipeline.cli import main
 from wpcg.report.paper import EXPERIMENTS, STUDIES, sections
 from wpcg.report.paper.evidence import Evidence
 from wpcg.report.runs import read_all
@@ -31,7 +31,7 @@ def claims(folder):
 
 def test_every_experiment_has_a_study_and_every_study_a_target():
     assert {path.stem for path in (ROOT / "conf/experiment").glob("*.yaml")} == set(EXPERIMENTS)
-    listed = re.search(r"STUDIES := (.*?[^\\])\n", (ROOT / "experiments.mk").read_text(), re.S)
+    listed = re.search(r"STUDIES := (.*?[^\\])\n", (ROOT / "Makefile").read_text(), re.S)
     assert listed[1].replace("\\", "").split() == [study.name for study in STUDIES]
 
 

@@ -20,7 +20,7 @@ from wpcg.core.potential import Potential
 if TYPE_CHECKING:
     import pandas as pd
 
-    from wpcg.core.result import Result
+    from wpcg.driver.result import Result
 
 Artifacts = Callable[["Result"], Mapping[str, "pd.DataFrame"]]
 Bounds = tuple[float | None, float | None]

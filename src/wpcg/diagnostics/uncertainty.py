@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from wpcg.core.marginals import Array, QuantileMarginal
-from wpcg.core.result import Result
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.pareto import pareto_k
+from wpcg.driver.result import Result
 
 POOR_FIT = 0.7
 HEAVY = 2.0  # excess kurtosis

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from wpcg.core.errors import WpcgWarning
 
 if TYPE_CHECKING:
-    from wpcg.core.result import Result
+    from wpcg.driver.result import Result
 
 MOST_ROWS = 30
 

@@ -16,8 +16,9 @@ import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
-from wpcg.core.result import Checkpoint, Result
-from wpcg.core.stopping import check_growth
+from wpcg.driver.minimize import minimize
+from wpcg.driver.result import Checkpoint, Result
+from wpcg.driver.stopping import check_growth
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
 from wpcg.pipeline.record import folders, outputs, provenance, storage
@@ -25,7 +26,6 @@ from wpcg.pipeline.record.files import digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import Claim, claim
-from wpcg.solve import minimize
 from wpcg.solvers.choice import check_solver, choose_solver
 
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it

@@ -32,7 +32,7 @@ def conclude(folder: Path, record: Record, figures: bool) -> int:
         write_files(folder, {TABLE: outputs.to_csv(load_runs(folder))})
     if figures and not cut_short and (curves := {j["name"]: j["rows"] for j in jobs if j["rows"]}):
         with outputs.optional("The sweep's figure", console.warn):
-            from wpcg.report.run_figures import comparison
+            from wpcg.plots.history import comparison
 
             write_files(folder / folders.FIGURES, {FIGURE: comparison(curves)})
     ending = {"status": status, "message": message, "ended": time.time()}

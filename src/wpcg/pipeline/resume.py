@@ -8,7 +8,7 @@ from pathlib import Path
 from filelock import Timeout
 
 from wpcg.core.errors import InputError
-from wpcg.core.result import Checkpoint, Result
+from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
 from wpcg.pipeline.record import folders, storage

@@ -13,10 +13,10 @@ import torch
 from wpcg.core.marginals import Cloud, Gaussian, Marginal
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.sampling import even_normal, seeded
-from wpcg.diagnostics.mcmc import Chains, logistic_nuts
 from wpcg.diagnostics.wasserstein import w2_estimate
 from wpcg.pipeline.record.files import digest, write_files
-from wpcg.problems.regression import Regression
+from wpcg.problems.regression.problem import Regression
+from wpcg.report.mcmc import Chains, logistic_nuts
 from wpcg.report.runs import Run
 
 ROUNDING = 1e-10  # the floor of a solver that has no particles

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from wpcg.report import style
+from wpcg.plots import style
 
 W2 = r"$W_2^2(\rho^k, \rho^*)$"
 GAP = r"$F(\rho^k) - F^*$"

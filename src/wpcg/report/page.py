@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 import wpcg
 from wpcg.pipeline.record.files import to_json, write_files
-from wpcg.report import style
+from wpcg.plots import style
 from wpcg.report.criteria import Verdict
 
 PAGE, CLAIMS = "index.html", "claims.json"

@@ -11,8 +11,8 @@ import pandas as pd
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Marginal
 from wpcg.core.problem import Problem
-from wpcg.core.result import Result
-from wpcg.diagnostics.reference import Reference
+from wpcg.driver.reference import Reference
+from wpcg.driver.result import Result
 from wpcg.pipeline.config.settings import Settings
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.folders import Record

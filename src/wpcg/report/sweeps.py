@@ -15,7 +15,8 @@ from wpcg.core.errors import InputError
 from wpcg.pipeline import console
 from wpcg.pipeline.config.settings import GROUPS
 from wpcg.pipeline.record import folders
-from wpcg.report import baselines, curves, style
+from wpcg.plots import style
+from wpcg.report import baselines, curves
 from wpcg.report.page import Picture, Section, Table
 from wpcg.report.runs import Run, Runs, Sweep
 

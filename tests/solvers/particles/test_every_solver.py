@@ -19,7 +19,7 @@ from tests.solvers.particles.support import (
     tensor,
 )
 from wpcg.core.fields import TILE
-from wpcg.problems.gaussian import gaussian
+from wpcg.problems.paper.gaussian import gaussian
 
 SOLVERS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
 

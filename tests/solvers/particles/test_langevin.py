@@ -8,7 +8,7 @@ import torch
 
 import wpcg
 from tests.solvers.particles.support import SPECIES, gaussian_errors, tensor
-from wpcg.problems.gaussian import gaussian
+from wpcg.problems.paper.gaussian import gaussian
 
 
 @pytest.mark.parametrize("tau", [0.1, 0.3])

@@ -14,8 +14,8 @@ from tests.solvers.particles.support import (
     species_errors,
 )
 from wpcg.core.state import State
-from wpcg.problems.logistic import logistic
-from wpcg.problems.pima import pima
+from wpcg.problems.paper.logistic import logistic
+from wpcg.problems.paper.pima import pima
 
 SOLVERS = [wpcg.Kernel, wpcg.Neural]
 

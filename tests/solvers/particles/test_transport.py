@@ -18,8 +18,8 @@ from tests.solvers.particles.support import (
     species,
     tensor,
 )
-from wpcg.problems.barenblatt import barenblatt
-from wpcg.problems.gaussian import gaussian
+from wpcg.problems.interacting.barenblatt import barenblatt
+from wpcg.problems.paper.gaussian import gaussian
 
 SOLVERS = [wpcg.Kernel, wpcg.Neural]
 A, MU = np.array([[2, 0.8], [0.8, 1]]), np.array([1.0, -1.0])

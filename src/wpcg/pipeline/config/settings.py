@@ -136,7 +136,7 @@ class Settings:
 
     def options(self) -> dict[str, Any]:
         """The arguments of ``minimize`` that come from the config."""
-        from wpcg.core.inexact import Inexact
+        from wpcg.driver.inexact import Inexact
 
         inexact = Inexact(**asdict(self.inexact))
         plain = ("iterations", "tolerance", "seed", "splitting", "diagnostics", "device", "dtype")

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import yaml
 
 from wpcg.core.marginals import Marginal
-from wpcg.core.result import Result
+from wpcg.driver.result import Result
 from wpcg.pipeline import signals
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import slug, write_files
@@ -80,7 +80,7 @@ def draw_figures(folder: Path, result: Result, names: Sequence[str], warn: Warn)
     with optional("The figures", warn):
         for name in names:
             if not (folder / folders.FIGURES / f"{name}.png").exists():
-                from wpcg.report import run_figures
+                from wpcg.plots import history as run_figures
 
                 picture = getattr(run_figures, name)(result)
                 write_files(folder / folders.FIGURES, {f"{name}.png": picture})
@@ -99,7 +99,7 @@ class Frames:
 
     def draw(self, result: Result, warn: Warn) -> None:
         with optional("The animation", warn):
-            from wpcg.report.animation import animate
+            from wpcg.plots.animation import animate
 
             kept = range(0, result.iterations, _spacing(result.iterations))
             paths = (self.folder / ".frames" / f"{k}.npz" for k in kept)

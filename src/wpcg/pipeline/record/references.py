@@ -5,7 +5,7 @@ from pathlib import Path
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
-from wpcg.diagnostics.reference import Reference, reference_solution
+from wpcg.driver.reference import Reference, reference_solution
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import lock_for, write_files
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import KINDS, Array, Marginal
-from wpcg.core.result import Checkpoint, Result
+from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import to_json, write_files
 from wpcg.pipeline.record.folders import Record

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wpcg.report import baselines, criteria, curves, style
+from wpcg.plots import style
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import SMALL_NETWORK, Study

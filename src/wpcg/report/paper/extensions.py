@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wpcg.report import baselines, criteria, curves, style
+from wpcg.plots import style
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence

@@ -2,9 +2,10 @@
 
 from matplotlib.figure import Figure
 
-from wpcg.core.inexact import Inexact
 from wpcg.core.marginals import Array
-from wpcg.report import criteria, curves, style
+from wpcg.driver.inexact import Inexact
+from wpcg.plots import style
+from wpcg.report import criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence, bounds

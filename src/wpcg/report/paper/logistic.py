@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcg.report import baselines, criteria, curves, style
+from wpcg.plots import style
+from wpcg.plots.marginals import points_of
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.marginals import points_of
 from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import SMALL_NETWORK, Study
 from wpcg.report.runs import Run, Runs

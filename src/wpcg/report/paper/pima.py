@@ -6,8 +6,9 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
-from wpcg.problems.regression import classification_metrics
-from wpcg.report import baselines, criteria, curves, style
+from wpcg.plots import style
+from wpcg.problems.regression.problem import classification_metrics
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.study import SMALL_NETWORK, Study

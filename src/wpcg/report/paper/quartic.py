@@ -3,7 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from wpcg.report import baselines, criteria, curves, style
+from wpcg.plots import style
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import species
 from wpcg.report.paper.evidence import Evidence

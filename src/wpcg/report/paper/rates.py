@@ -7,7 +7,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from wpcg.core.marginals import Array
-from wpcg.report import criteria, curves, style
+from wpcg.plots import style
+from wpcg.report import criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence, bounds

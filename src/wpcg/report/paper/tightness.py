@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from wpcg.problems.tightness import threshold
-from wpcg.report import criteria, curves, style
+from wpcg.plots import style
+from wpcg.problems.paper.tightness import threshold
+from wpcg.report import criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.evidence import Evidence, bounds
 from wpcg.report.paper.study import Study

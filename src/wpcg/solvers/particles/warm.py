@@ -4,11 +4,11 @@ import copy
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Cloud
-from wpcg.core.method import Method
 from wpcg.core.sampling import seeded
 from wpcg.core.schemes import Parallel
 from wpcg.core.state import State
 from wpcg.core.steps import Auto
+from wpcg.driver.method import Method
 from wpcg.solvers.particles.bounds import Link
 from wpcg.solvers.particles.density import covariance_root, whiten
 from wpcg.solvers.transport.kernel import Kernel

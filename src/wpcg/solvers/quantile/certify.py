@@ -7,8 +7,8 @@ from wpcg.core.marginals import Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import in_cells
 from wpcg.core.solver import Verdict
 from wpcg.core.state import State
-from wpcg.core.symmetry import improper_blocks
 from wpcg.core.translation import solve_shift
+from wpcg.diagnostics.improper import improper_blocks
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.ridges import endless_ridge
 from wpcg.solvers.quantile.accelerate import displaced, forget

@@ -9,7 +9,7 @@ from wpcg.core.energies import Entropy
 from wpcg.core.problem import Block
 from wpcg.core.solver import Verdict
 from wpcg.core.state import State
-from wpcg.core.symmetry import improper_blocks
+from wpcg.diagnostics.improper import improper_blocks
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.solvers.transport import acceleration, measures
 from wpcg.solvers.transport.system import System

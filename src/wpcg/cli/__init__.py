@@ -1,0 +1,1 @@
+"""The ``wpcg`` command: one file a subcommand."""

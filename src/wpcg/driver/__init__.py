@@ -1,0 +1,1 @@
+"""The outer loop: the iteration and its extensions, stopping, and the result."""

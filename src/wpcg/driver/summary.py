@@ -1,0 +1,111 @@
+"""A result as a table, and as draws for ArviZ."""
+
+import math
+import re
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from wpcg.core.errors import check_count
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.sampling import seeded
+from wpcg.problems.densities.parameters import JOINED, entry_names
+
+if TYPE_CHECKING:
+    from wpcg.driver.result import Result
+
+LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+
+
+def summary_frame(result: "Result") -> pd.DataFrame:
+    """A row for each coordinate of each block, indexed by ``parameter``.
+
+    ``sd`` and the quantiles are the marginal's own. For a posterior, ``corrected_sd`` is the
+    linear-response estimate of the posterior sd, which mean field understates.
+    """
+    marginals = result.marginals.values()
+    columns = {
+        "mean": np.concatenate([m.mean.double().cpu().numpy() for m in marginals]),
+        "sd": np.concatenate([m.sd.double().cpu().numpy() for m in marginals]),
+    }
+    uncertainty = result.uncertainty
+    if uncertainty is not None and uncertainty.corrected_sd is not None:
+        columns["corrected_sd"] = uncertainty.corrected_sd
+    columns |= dict(zip(LEVELS, np.concatenate([_quantiles(m) for m in marginals]).T, strict=True))
+    return pd.DataFrame(columns, index=pd.Index(_names(result), name="parameter"))
+
+
+def _names(result: "Result") -> list[str]:
+    """One for each coordinate of each block."""
+    names = []
+    for name, marginal in result.marginals.items():
+        parts = [name] if marginal.dim == 1 else name.split(JOINED)
+        names += parts if len(parts) == marginal.dim else entry_names(name, [marginal.dim])
+    return names
+
+
+def _quantiles(marginal: Marginal) -> Array:
+    """Shape (dim, levels)."""
+    levels = list(LEVELS.values())
+    if marginal.dim == 1:
+        return marginal.quantile(levels).double().cpu().numpy()[None]
+    points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
+    rows = []
+    for coordinate in points.T:
+        # Nodes on a grid share coordinates: pool them. Normal scores are nearly linear in x.
+        values, owner = np.unique(coordinate[weights > 0], return_inverse=True)
+        mass = np.bincount(owner, weights[weights > 0])
+        scores = ndtri((mass.cumsum()[:-1] / mass.sum()).clip(1e-12, 1 - 1e-12))
+        edges = (values[1:] + values[:-1]) / 2
+        rows.append(np.interp(ndtri(levels), scores, edges) if len(edges) else values.repeat(3))
+    return np.array(rows)
+
+
+def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0) -> Any:
+    """Independent draws from the product of the marginals, as ArviZ's posterior group.
+
+    The chains are not Markov chains, so R-hat and effective sample size say nothing of the fit.
+    """
+    check_count("draws", draws)
+    check_count("chains", chains)
+    check_count("seed", seed, least=0)
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    generator = seeded(seed)
+    points = np.hstack(
+        [m.sample(chains * draws, generator).cpu() for m in result.marginals.values()]
+    )
+    posterior = {
+        name: points[:, columns].reshape(chains, draws, *columns.shape)
+        for name, columns in _variables(_names(result)).items()
+    }
+    if arviz.__version__.startswith("0."):
+        data = arviz.from_dict(posterior=posterior)
+    else:
+        data = arviz.from_dict({"posterior": posterior})
+    data["posterior"].attrs.update(inference_library="wpcg", status=result.status)
+    return data
+
+
+def _variables(names: list[str]) -> dict[str, Array]:
+    """Each variable's columns, in its shape: a[0] to a[n] become one array, a."""
+    stems: dict[str, dict[str, int]] = {}
+    for column, name in enumerate(names):
+        stems.setdefault(re.sub(r"\[\d+(,\d+)*\]$", "", name), {})[name] = column
+    variables = {}
+    for stem, columns in stems.items():
+        shape = [int(i) + 1 for i in re.findall(r"\d+", list(columns)[-1].removeprefix(stem))]
+        if math.prod(shape) == len(columns) and entry_names(stem, shape) == list(columns):
+            variables[stem] = np.reshape(list(columns.values()), shape)
+        else:
+            variables |= {name: np.array(column) for name, column in columns.items()}
+    for axis in {"chain", "draw"} & variables.keys():  # ArviZ would silently replace these
+        name = axis
+        while name in variables:
+            name += "_"
+        variables[name] = variables.pop(axis)
+    return variables

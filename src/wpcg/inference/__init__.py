@@ -1,0 +1,1 @@
+"""From mean field to the posterior."""

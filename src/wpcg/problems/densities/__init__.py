@@ -1,0 +1,1 @@
+"""Posteriors of a user's own log density or Pyro model."""

@@ -1,0 +1,187 @@
+"""``model``: the posterior of a user's own log density."""
+
+import difflib
+import inspect
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from wpcg.core.errors import InputError, WpcgWarning, check_count
+from wpcg.core.problem import Problem
+from wpcg.core.sampling import seeded
+from wpcg.data.cells import Cells
+from wpcg.data.sample import check_finite
+from wpcg.data.table import Table, as_table, listed
+from wpcg.data.words import fold
+from wpcg.driver.result import Result
+from wpcg.problems.densities.checks import check_density
+from wpcg.problems.densities.density import Density, LogDensity
+from wpcg.problems.densities.parameters import Parameter, blocks, describe, group, unpack
+
+Joint = Sequence[str | Sequence[str]] | str | None
+
+
+class Model(Problem):
+    """The mean-field posterior of a log density of named parameters."""
+
+    def __init__(
+        self,
+        log_density: LogDensity,
+        parameters: Sequence[Parameter],
+        joint: Joint,
+        name: str,
+        notes: Sequence[str],
+    ) -> None:
+        ordered = [p for members, _ in group(parameters, joint) for p in members]
+        density = Density(log_density, ordered)
+        cautions = check_density(density)
+        for caution in cautions:
+            warnings.warn(caution, WpcgWarning, stacklevel=3)
+        self._parameters = density.parameters
+        made = [b for members in group(self._parameters, joint) for b in blocks(*members)]
+        super().__init__(made, density, name=name, notes=notes)
+
+    def sample(self, result: Result, draws: int = 1000, seed: int = 0) -> dict[str, Tensor]:
+        """Draws from the fit, as one tensor (draws, *shape) a parameter."""
+        check_count("draws", draws)
+        check_count("seed", seed, least=0)
+        if not isinstance(result, Result) or list(result.marginals) != self.names:
+            raise InputError("result must be what wpcg.minimize returned for this problem.")
+        generator = seeded(seed)
+        points = [marginal.sample(draws, generator) for marginal in result.marginals.values()]
+        return unpack(self._parameters, torch.cat(points, 1))
+
+
+def model(
+    log_density: Callable[..., Tensor],
+    parameters: Mapping[str, Mapping[str, Any] | None] | None = None,
+    *,
+    data: Any = None,
+    joint: Joint = None,
+) -> Model:
+    """A posterior from its log density, known up to a constant.
+
+    Args:
+        log_density: A torch function of one point that returns one number. An argument without a
+            default is a parameter, unless ``data`` supplies it.
+        parameters: For each that is not a scalar on the whole line, its ``shape``, its ``bounds``
+            (lower, upper) and ``init``, a value to start near. Bounds need no Jacobian.
+        data: Values for the other arguments: a dict, a frame, or a table from ``read_table``.
+        joint: The blocks of several numbers, whose dependence the fit keeps: each the name of an
+            array, or a list of names. Every other number is a block of its own.
+    """
+    if not callable(log_density):
+        raise InputError(f"log_density must be a function, not {log_density!r}.")
+    parameters = {} if parameters is None else parameters
+    if not isinstance(parameters, Mapping):
+        raise InputError("parameters must map names to descriptions, as in {'beta': {'shape': 3}}.")
+    known, required, takes_any = signature(log_density)
+    name = getattr(log_density, "__name__", "model")
+    if not takes_any and (unknown := [key for key in parameters if key not in known]):
+        raise InputError(
+            f"parameters has {unknown[0]!r}, but the arguments of {name} are {listed(known, 20)}."
+        )
+    given, notes = bind([key for key in known if key not in parameters], data)
+    free = [key for key in known if key in parameters or (key in required and key not in given)]
+    described = describe({key: parameters.get(key) for key in [*free, *parameters]})
+    if not described:
+        raise InputError(f"{name} has no parameters: every argument has a default or is data.")
+    if given:
+        warn_of_misspelling([key for key in free if key not in parameters], given, data)
+        notes.append(f"Parameters: {listed([p.name for p in described], 20)}.")
+    return Model(lambda values: log_density(**values, **given), described, joint, name, notes)
+
+
+def warn_of_misspelling(undeclared: Iterable[str], given: Iterable[str], data: Any) -> None:
+    """An argument that just misses a column's name would silently become a parameter."""
+    columns = data if isinstance(data, Mapping) else getattr(data, "columns", ())
+    unused = {_identifier(column): column for column in columns}
+    for name in given:
+        unused.pop(name.casefold(), None)
+    for name in undeclared:
+        if close := difflib.get_close_matches(name.casefold(), unused, 1, 0.8):
+            message = (
+                f"The argument {name!r} is fitted as a parameter. If it should be the data "
+                f"{unused[close[0]]!r}, spell it so; if not, list it in parameters."
+            )
+            warnings.warn(message, WpcgWarning, stacklevel=3)
+
+
+def _identifier(column: object) -> str:
+    return re.sub(r"\W+", "_", fold(column)).strip("_")
+
+
+def signature(function: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
+    """The names of its arguments, those without a default, and whether it takes any other."""
+    is_module = isinstance(function, torch.nn.Module)
+    try:
+        found = inspect.signature(getattr(function, "forward", function) if is_module else function)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{function!r} has no named arguments: wrap it in a function.") from error
+    arguments = found.parameters.values()
+    named = [a for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+    required = [a.name for a in named if a.default is a.empty]
+    return [a.name for a in named], required, any(a.kind is a.VAR_KEYWORD for a in arguments)
+
+
+def bind(names: Iterable[str], data: Any) -> tuple[dict[str, Any], list[str]]:
+    """The arguments that ``data`` supplies, as tensors; and notes on how they were read."""
+    if data is None:
+        return {}, []
+    if isinstance(data, Mapping):
+        return {name: as_data(data[name]) for name in names if name in data}, []
+    if not (isinstance(data, Table) or hasattr(data, "columns")):
+        raise InputError("data must be a dict, a frame, or a table from wpcg.read_table.")
+    table = as_table(data)
+    given: dict[str, Any] = {}
+    notes = list(table.notes)
+    for name in names:
+        matches = [c for c in table.columns if c == name] or [
+            c for c in table.columns if _identifier(c) == name.casefold()
+        ]
+        if len(matches) > 1:
+            raise InputError(f"The argument {name!r} could be the column {listed(matches)}.")
+        if matches:
+            given[name] = _column(Cells(table, matches[0]), notes)
+        elif name == "data":
+            given[name] = {c: _column(Cells(table, c), notes) for c in table.columns}
+    if not given:
+        raise InputError(
+            f"No argument of the function is named after a column of {table.source or 'data'}, "
+            f"which has {listed(table.columns, 20)}."
+        )
+    return given, [*notes, f"Data: {listed(list(given), 20)}."]
+
+
+def as_data(value: Any) -> Any:
+    """An array or a list of numbers as a tensor, floats in float64; anything else as it is."""
+    if isinstance(value, Tensor):
+        return value.double() if value.is_floating_point() else value
+    if isinstance(value, np.ndarray | list | pd.Series | pd.DataFrame):
+        try:
+            array = np.array(value)
+        except (TypeError, ValueError, RuntimeError):  # ragged
+            return value
+        if array.dtype.kind in "biuf":
+            return as_data(torch.from_numpy(array))
+    return value
+
+
+def _column(cells: Cells, notes: list[str]) -> Tensor:
+    """Numbers as floats; text as positions among its levels, which can index an array."""
+    if (gaps := cells.missing()).any():
+        where = cells.table.where(int(gaps.argmax()))
+        raise InputError(f"Column {cells.name!r} has a missing value in {where}.")
+    if cells.holds_numbers():
+        check_finite(cells.name, values := cells.numbers(), cells.table.where)
+        notes += cells.notes
+        return torch.tensor(values)
+    levels, codes = cells.categories()
+    notes.append(f"Column {cells.name!r} is numbered from 0 in the order {listed(levels, 20)}.")
+    return torch.tensor(codes)

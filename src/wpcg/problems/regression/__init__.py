@@ -1,0 +1,1 @@
+"""Bayesian regressions on a table."""

@@ -1,0 +1,157 @@
+"""A Bayesian regression as a problem that keeps its data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.problem import Block, Problem
+from wpcg.core.sampling import sobol
+from wpcg.data.design import Design
+from wpcg.potentials.regression import GLM, Priors
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from wpcg.driver.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Which rows of a table were fitted, and the others' design matrix and targets."""
+
+    train_rows: Array
+    test_rows: Array
+    X_test: Tensor
+    y_test: Tensor
+
+
+class Regression(Problem):
+    """The mean-field posterior of a generalised linear model, one block a coefficient.
+
+    Attributes:
+        X: The design matrix (n, m) as fitted: standardised, if asked, and with its intercept.
+        y: The targets (n,).
+        family: ``"logistic"``, ``"poisson"`` or ``"linear"``.
+        priors: The coefficients' priors, on the scale of ``X``.
+        design: How predictors became the columns of ``X``.
+        offset: What is added to each row's linear predictor, or None.
+        noise_sd: The known noise of a linear model, or None.
+        noise_prior: The inverse-gamma (shape, scale) on an unknown noise variance, or None.
+        split: The held-out rows, or None.
+        offset_columns: For ``offset`` and ``exposure``, the column that each came from, if any.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        X: Array,
+        y: Array,
+        family: str,
+        priors: Priors,
+        *,
+        offset: Array | None = None,
+        noise_sd: float | None = None,
+        noise_prior: tuple[float, float] | None = None,
+        init_sd: float | None = None,
+        batch_size: int | None = None,
+        split: Split | None = None,
+        **options: Any,
+    ) -> None:
+        if init_sd is not None:
+            check_positive("init_sd", init_sd)
+        if batch_size is not None:
+            check_count("batch_size", batch_size)
+        self.design, self.family, self.priors, self.split = design, family, priors, split
+        self.X, self.y = torch.from_numpy(X), torch.from_numpy(y)
+        self.offset = None if offset is None else torch.from_numpy(offset)
+        self.noise_sd, self.noise_prior = noise_sd, noise_prior
+        self.offset_columns: dict[str, str | None] = {}
+        potential = GLM(  # type: ignore[abstract]  # it returns the family's subclass
+            self.X,
+            self.y,
+            family,
+            priors,
+            offset=self.offset,
+            noise_sd=noise_sd,
+            noise_prior=noise_prior,
+            batch_size=batch_size,
+        )
+        names, starts = design.names, list(potential.start())
+        if init_sd is not None:
+            zero = torch.zeros((), dtype=torch.float64)
+            starts[: len(names)] = [torch.distributions.Normal(zero, init_sd)] * len(names)
+        blocks = [Block(name, init=start) for name, start in zip(names, starts, strict=False)]
+        unknown_noise = family == "linear" and noise_sd is None
+        if unknown_noise:
+            blocks.append(Block("noise_sd", bounds=(0, None), init=starts[-1]))
+        # The likelihood is convex in the coefficients, so V is as convex as a normal prior.
+        convex = math.isinf(priors.df) and not unknown_noise
+        super().__init__(
+            blocks,
+            potential,
+            convexity=float(priors.scale.max()) ** -2 if convex else None,
+            evaluate=None if split is None else self._test_metrics,
+            **options,
+        )
+
+    def predict(
+        self,
+        result: "Result",
+        X: Any,
+        *,
+        level: float = 0.95,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> "pd.DataFrame":
+        """Predictions for new rows, given on the predictors' original scale.
+
+        ``mean`` is the expected outcome (for a logistic model, the probability), between
+        ``mean_lower`` and ``mean_upper``. A new count or measurement lies between ``lower`` and
+        ``upper``. Both intervals hold ``level`` and use the corrected covariance.
+        """
+        from wpcg.problems.regression.predict import predict
+
+        return predict(self, result, X, level, {"offset": offset, "exposure": exposure})
+
+    def coefficients(self, result: "Result", level: float = 0.95) -> "pd.DataFrame":
+        """The coefficients on the predictors' original scale, with corrected intervals."""
+        from wpcg.problems.regression.predict import coefficients
+
+        return coefficients(self, result, level)
+
+    def _test_metrics(self, marginals: Mapping[str, Marginal]) -> dict[str, float]:
+        if self.split is None or self.family != "logistic":
+            raise InputError("Test metrics need a logistic model with held-out rows.")
+        levels = sobol(2048, len(marginals)).T
+        draws = [
+            m.quantile(u).double().cpu() for m, u in zip(marginals.values(), levels, strict=True)
+        ]
+        return classification_metrics(self.split.X_test, self.split.y_test, torch.stack(draws, 1))
+
+
+def classification_metrics(X: Tensor, y: Tensor, draws: Tensor) -> dict[str, float]:
+    """Test error of the posterior predictive of a logistic model, from draws (s, m)."""
+    margins = (2 * y - 1) * (draws @ X.T)
+    log_right = torch.nn.functional.logsigmoid(margins).logsumexp(0) - math.log(len(draws))
+    return {
+        "test_misclassification": float((log_right < math.log(0.5)).double().mean()),
+        "test_cross_entropy": float(-log_right.mean()),
+    }
+
+
+def scale_note(design: Design, standardize: bool) -> str:
+    """Which scale the coefficients are on."""
+    if not standardize:
+        return "Coefficients are on the original scale: per unit of each predictor."
+    if not design.intercept:
+        return "Coefficients are on the standardised scale: per root mean square of each predictor."
+    return (
+        "Coefficients are on the standardised scale: per standard deviation of each predictor, "
+        "with the intercept at the predictors' means."
+    )

@@ -14,7 +14,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from tests.pipeline.support import command, count, finish, start, wait_for
-from wpcg.pipeline.tracking.commands import serving
+from wpcg.cli.ui import serving
 
 PORT = 5000
 DATABASE = Path("server/mlflow.db").resolve()

@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 
 import wpcg
 from tests.pipeline.support import BARE, FAULTY, OFFLINE, SDE, Dashboard, only, run_folders
+from wpcg.pipeline.config.credentials import hide, reveal
 from wpcg.pipeline.run import run as run_command
-from wpcg.pipeline.tracking.credentials import hide, reveal
-from wpcg.pipeline.tracking.link import Links
+from wpcg.pipeline.tracking.tracker import Trackers
 
 RUN = ["run", *SDE, *BARE]
 NAMES = ["<b>x</b>", "=1+1", "$a_b$", "a/b [%]", "..", "Größe"]
@@ -53,10 +53,12 @@ def test_continuing_and_forcing_keep_one_run(cli, store):
 
 
 @pytest.mark.slow
-def test_commands_can_share_a_link(store, capsys):
-    with Links() as links:
+def test_commands_can_share_a_tracker(store, capsys):
+    with Trackers() as trackers:
         for name, seeds in (("a", "0,1"), ("a", "1,2"), ("b", "3")):
-            run_command([*SDE, *BARE, "-m", f"seed={seeds}", f"tracking.experiment={name}"], links)
+            run_command(
+                [*SDE, *BARE, "-m", f"seed={seeds}", f"tracking.experiment={name}"], trackers
+            )
     assert capsys.readouterr().out.count("Dashboard") == 1
     assert len(Dashboard().parents) == 3
     Dashboard().assert_mirrors()

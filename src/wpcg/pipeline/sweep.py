@@ -19,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.compose import activate, choices_of, plain, plain_errors, settings_of
+from wpcg.pipeline.config.credentials import scrub
 from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination
@@ -28,14 +29,13 @@ from wpcg.pipeline.record.files import digest, slug
 from wpcg.pipeline.record.folders import HOUSEKEEPING, Record
 from wpcg.pipeline.resume import locked
 from wpcg.pipeline.task import STOP, Task, here, job_key
-from wpcg.pipeline.tracking.credentials import scrub
-from wpcg.pipeline.tracking.link import Link
+from wpcg.pipeline.tracking.tracker import Tracker
 
 Batch = Sequence[Sequence[str]]
 
 
 def run_sweep(
-    hydra: Hydra, master: DictConfig, destination: Destination, origin: Record, link: Link
+    hydra: Hydra, master: DictConfig, destination: Destination, origin: Record, tracker: Tracker
 ) -> tuple[int, Path]:
     """Run every job; return the exit status and the sweep's folder."""
     folder, record = _identify(master, destination, origin["overrides"])
@@ -56,7 +56,7 @@ def run_sweep(
                 config=master, hydra_context=context, task_function=task
             )
         engine = getattr(sweeper, "sweeper", sweeper)  # some plug-ins wrap their sweeper
-        supervisor = Supervisor(hydra, master, loader, engine, folder, record, link)
+        supervisor = Supervisor(hydra, master, loader, engine, folder, record, tracker)
         callbacks.on_multirun_start(config=master, config_name=name)
         try:
             with plain_errors(hydra, name, origin["overrides"]):
@@ -112,7 +112,7 @@ class Supervisor:
     sweeper: Any
     folder: Path
     record: Record
-    link: Link
+    tracker: Tracker
     figures: bool = False
     _jobs: dict[str, Record] = field(default_factory=dict)
 
@@ -150,7 +150,7 @@ class Supervisor:
             words = [f"{key}={value}" for key, value in job["values"].items()]
             job["name"] = " ".join(words or job["choices"].values())
         folders.write_versioned(self.folder / folders.SWEEP, self.record)
-        self.link.watch(self.folder)
+        self.tracker.watch(self.folder)
 
     def _check(self, key: str, overrides: list[str]) -> Record:
         with plain_errors(self.hydra, self.master.hydra.job.config_name, overrides):

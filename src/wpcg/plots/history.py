@@ -3,7 +3,7 @@
 import io
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -11,15 +11,24 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from wpcg.plots import style
 
-if TYPE_CHECKING:
-    from wpcg.driver.result import Result
-
 Rows = Sequence[Mapping[str, float]]
 ERRORS = ("w2_sq", "w2_sq_step", "first_variation_variance", "optimality")
-MOST_LABELS = 24
+MOST_LABELS = 24  # a longer legend would take more room than the curves
 
 
-def convergence(result: "Result") -> bytes:
+class Solved(Protocol):
+    """What the figures use of a result."""
+
+    rows: list[dict[str, float]]
+    info: dict[str, Any]
+
+    @property
+    def status(self) -> str: ...
+
+    def plot(self) -> Figure: ...
+
+
+def convergence(result: Solved) -> bytes:
     """The measures of error against the iteration; the objective if none was measured."""
     figure = style.figure(5.6, 3.6, layout=None)
     axes = style.tidy(figure.add_axes((0.13, 0.14, 0.84, 0.76)))
@@ -36,7 +45,7 @@ def convergence(result: "Result") -> bytes:
     return _png(figure)
 
 
-def marginals(result: "Result") -> bytes:
+def marginals(result: Solved) -> bytes:
     return _png(result.plot())
 
 

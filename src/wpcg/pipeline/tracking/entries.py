@@ -25,7 +25,8 @@ STATES = {
     "killed": "KILLED",
 }
 MOST_BLOCKS = 64  # with more, the curves of single blocks stay in history.csv alone
-LONGEST_VALUE = 5000
+LONGEST_VALUE = 5000  # MLflow cuts a param at 6,000 characters
+LONGEST_NAME = 240  # and refuses a run name over 250
 
 
 def key(name: str) -> str:
@@ -71,8 +72,8 @@ def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
 
 def name(record: Record) -> str:
     if "jobs" in record:
-        return f"{record['name']} sweep: {' × '.join(record['swept']) or 'one job'}"[:240]
-    return str(record["name"])[:240]
+        return f"{record['name']} sweep: {' × '.join(record['swept']) or 'one job'}"[:LONGEST_NAME]
+    return str(record["name"])[:LONGEST_NAME]
 
 
 def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:

@@ -154,7 +154,7 @@ class Mirror:
             "wpcg.files": digest(files, record.get("ended")),
         }
         if parent:
-            tags |= {PARENT: parent[0], "mlflow.runName": parent[1][:240]}
+            tags |= {PARENT: parent[0], "mlflow.runName": parent[1][: entries.LONGEST_NAME]}
         elif PARENT in had:
             del tags["mlflow.runName"]
         # The last row is sent again, since a run's own figures join it only at the end.

@@ -12,11 +12,11 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 from sqlalchemy import URL, make_url
 
+from wpcg.pipeline.config.credentials import split_login
 from wpcg.pipeline.record.files import digest, lock_for, slug
 from wpcg.pipeline.record.folders import ARTIFACTS, DATABASE
-from wpcg.pipeline.tracking.credentials import split_login
 
-LOCKED_SECONDS = 4.0
+LOCKED_SECONDS = 4.0  # far longer than any write of ours holds the database
 KIND = {"mlflow.experimentKind": "custom_model_development"}  # or it opens on the GenAI pages
 
 

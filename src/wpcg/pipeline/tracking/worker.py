@@ -1,4 +1,4 @@
-"""The process that talks to MLflow, a JSON line at a time (see ``link``)."""
+"""The process that talks to MLflow, a JSON line at a time (see ``tracker``)."""
 
 import gc
 import json
@@ -12,9 +12,10 @@ import time
 from pathlib import Path
 from typing import Any, TextIO
 
-POLL_SECONDS = 2.0
-RETRY_SECONDS = 30.0
-STUCK_SECONDS = 12.0
+POLL_SECONDS = 2.0  # between looks at the folders: fresher curves against less CPU
+RETRY_SECONDS = 30.0  # a store that failed is left alone for this long
+STUCK_SECONDS = 12.0  # longer than any lock or request is waited for
+IDLE_CPU = 0.05  # seconds; a process that has used less is only waiting
 
 
 class Worker:
@@ -38,7 +39,7 @@ class Worker:
         since, used = time.monotonic(), time.process_time()
         while True:
             time.sleep(1)
-            if not self.busy or self.store.queuing or time.process_time() - used > 0.05:
+            if not self.busy or self.store.queuing or time.process_time() - used > IDLE_CPU:
                 since, used = time.monotonic(), time.process_time()
             elif time.monotonic() - since > max(STUCK_SECONDS, _timeout() + 2):
                 self.reply(failure="it does not answer")

@@ -1,0 +1,59 @@
+"""``wpcg report``: one page from everything that an output folder holds."""
+
+import argparse
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from wpcg.core.errors import InputError
+from wpcg.pipeline import console
+
+if TYPE_CHECKING:
+    from wpcg.report.page import Section
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = argparse.ArgumentParser(
+        prog="wpcg report",
+        description="Write DIR/report/index.html, with claims.json and the figures beside it: "
+        "verdicts on the paper's experiments, and curves and a table for every other sweep.",
+    )
+    parser.add_argument(
+        "folder",
+        nargs="?",
+        default="outputs",
+        metavar="DIR",
+        help="an output_dir (default: outputs), or the folder of one sweep or run",
+    )
+    report(Path(parser.parse_args(argv).folder.removeprefix("output_dir=")))
+    return 0
+
+
+def report(folder: Path) -> list["Section"]:
+    """Write the report of the runs at or below ``folder``, and print where it is."""
+    if not (root := folder.expanduser().resolve()).is_dir():
+        raise InputError(f"There is no folder {folder}. `wpcg run` makes one.")
+
+    from wpcg.report import page, runs, sweeps
+    from wpcg.report.paper import sections as paper
+
+    found, singles, unread = runs.read_all(root)
+    if not (found or singles):
+        raise InputError(unread[0] if unread else f"{folder} holds no runs.")
+    sections = paper.sections(found, root)
+    own = [sweep for sweep in reversed(found) if paper.preset_of(sweep) in (None, "altered")]
+    sections += [sweeps.of_sweep(sweep, root) for sweep in own] + sweeps.of_singles(singles, root)
+    warnings = [f"Left out: {message}" for message in unread]
+    path = page.write(root / "report", sections, warnings)
+
+    for warning in (*warnings, *(w for section in sections for w in section.warnings)):
+        console.warn(warning)
+    if claims := [claim for section in sections for claim in section.claims]:
+        console.say(console.table(["verdict", "claim"], [[c.verdict, c.claim] for c in claims]))
+        counts = Counter(claim.verdict for claim in claims)
+        console.say("\n" + ", ".join(f"{n} {verdict}" for verdict, n in counts.items()) + ".")
+        if any(claim.preset == "quick" for claim in claims):
+            console.say("This is a smoke run: its verdicts say nothing of the paper.")
+    console.say(f"Report: {console.near(path)}")
+    return sections

@@ -1,0 +1,104 @@
+"""``wpcg ui``: serve the MLflow dashboard."""
+
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+import webbrowser
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from wpcg.cli.sync import destination_of, mirror, parser_for
+from wpcg.core.errors import InputError
+from wpcg.pipeline import console, signals
+from wpcg.pipeline.record import folders
+from wpcg.pipeline.tracking.tracker import ENVIRONMENT
+
+HOST = "127.0.0.1"
+PORTS = range(5000, 5100)
+
+
+def main(argv: Sequence[str]) -> int:
+    parser = parser_for("ui", "Serve the MLflow dashboard on this machine and open the run charts.")
+    parser.add_argument("--port", type=int, help="by default the first free one from 5000")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+    args = parser.parse_intermixed_args(argv)
+    destination = destination_of(args.words)
+    missing = []
+    if not (destination.uri or (destination.root / folders.DATABASE).exists()):
+        missing = list(folders.find_folders(destination.root))
+        if not missing:
+            raise InputError(f"{console.near(destination.root)} holds no runs: try `wpcg run`.")
+    port = _free_port(args.port)
+    console.say("Opening the dashboard...")
+    if (tracker := mirror(destination, missing)) is None:
+        return 1
+
+    def show(url: str) -> None:
+        console.say(f"Dashboard: {url}")
+        # Without a screen, Python would start a text browser in this terminal.
+        screen = sys.platform != "linux" or {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+        if (screen or "BROWSER" in os.environ) and not args.no_browser:
+            webbrowser.open(url)
+
+    if tracker.report["url"]:
+        show(tracker.report["url"])
+        return 0
+    if not tracker.report["file"]:
+        raise InputError(f"For {destination.uri}, start `mlflow server` yourself.")
+    database, artifacts = Path(tracker.report["file"]), destination.root / folders.ARTIFACTS
+    with (
+        signals.caught(),
+        suppress(KeyboardInterrupt),
+        serving(database, artifacts, port) as server,
+    ):
+        show(f"http://{HOST}:{port}{tracker.report['page']}")
+        console.say("Ctrl-C stops it.")
+        with signals.interruptible():
+            server.wait()
+    return 0 if signals.received else 1
+
+
+@contextmanager
+def serving(database: Path, artifacts: Path, port: int) -> Iterator["subprocess.Popen[bytes]"]:
+    """An MLflow server on loopback that has begun to listen."""
+    options = {
+        "backend-store-uri": f"sqlite:///{database}",
+        "default-artifact-root": artifacts.as_uri(),
+        "host": HOST,
+        "port": port,
+        "workers": 1,  # the default of four takes 3 GB
+    }
+    command = [sys.executable, "-P", "-m", "mlflow", "server", "--no-serve-artifacts"]
+    command += [f"--{name}={value}" for name, value in options.items()]
+    environment = ENVIRONMENT | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server,
+    ):
+        try:
+            with signals.interruptible():
+                while not _listening(port):
+                    if server.poll() is not None:
+                        log.seek(0)
+                        last = log.read().decode(errors="replace").strip().rpartition("\n")[2]
+                        raise OSError(f"MLflow's server did not start: {last.rstrip('.')}")
+                    time.sleep(0.2)
+            yield server
+        finally:
+            server.terminate()
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as probe:
+        return probe.connect_ex((HOST, port)) == 0
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in PORTS if wanted is None else [wanted]:
+        with suppress(OSError, OverflowError), socket.create_server((HOST, port)) as taken:
+            return int(taken.getsockname()[1])
+    raise InputError(f"Port {wanted or PORTS[0]} is not free: choose another with --port.")

@@ -15,7 +15,7 @@ COMMANDS = {
     "ui": ("wpcg.pipeline.tracking.commands:ui", "open the MLflow dashboard on the run charts"),
     "report": ("wpcg.report.command:main", "write an HTML report of the stored sweeps"),
     "reproduce": ("wpcg.report.reproduce:main", "run the paper's experiments and report them"),
-    "verify": ("wpcg.pipeline.verify:main", "rerun a stored run and compare"),
+    "verify": ("wpcg.cli.verify:main", "rerun a stored run and compare"),
     "sync": ("wpcg.pipeline.tracking.commands:sync", "mirror run folders into MLflow"),
 }
 EXAMPLES = """examples:

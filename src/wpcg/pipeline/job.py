@@ -20,7 +20,7 @@ from wpcg.driver.minimize import minimize
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.driver.stopping import check_growth
 from wpcg.pipeline import console, signals
-from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record import folders, outputs, provenance, storage
 from wpcg.pipeline.record.files import digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
@@ -89,7 +89,8 @@ class Job:
         if self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
         limit = solver.default_iterations if settings.iterations is None else settings.iterations
-        identity = {"data_hash": problem.data_hash, "code": provenance.code_version(settings)}
+        code = provenance.code_version(map(settings.target, GROUPS))
+        identity = {"data_hash": problem.data_hash, "code": code}
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
         base = self._root / "runs" / f"{name}-{digest(settings.essentials(), identity)}"
         with claim(base, limit, settings, self.separate, self.tell, self.warn) as place:

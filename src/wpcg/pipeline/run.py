@@ -11,8 +11,6 @@ from pathlib import Path
 from typing import Any
 
 from hydra import version
-from hydra._internal.hydra import Hydra
-from hydra._internal.utils import get_args_parser
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
 from omegaconf import DictConfig
@@ -20,6 +18,7 @@ from omegaconf import DictConfig
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.compose import choices_of, compose, plain, plain_errors, settings_of
+from wpcg.pipeline.config.hydra_internals import Hydra, get_args_parser
 from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra

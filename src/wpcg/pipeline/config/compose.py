@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from hydra._internal.hydra import Hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
 from hydra.types import RunMode
@@ -13,10 +12,11 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from wpcg.core.errors import InputError
+from wpcg.pipeline.config.credentials import scrub
+from wpcg.pipeline.config.hydra_internals import Hydra
 from wpcg.pipeline.config.schema import unknown_key
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record.files import flatten
-from wpcg.pipeline.tracking.credentials import scrub
 
 _EXTRAS = {"ray": "ray", "submitit": "slurm"}  # by the start of a launcher's name
 

@@ -8,7 +8,7 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline.tracking.credentials import hide
+from wpcg.pipeline.config.credentials import hide
 
 
 def quote(text: str) -> str:

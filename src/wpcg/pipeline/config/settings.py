@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
 from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments
 from wpcg.pipeline.record.folders import HOUSEKEEPING
-from wpcg.pipeline.tracking.credentials import hide
 
 if TYPE_CHECKING:
     from wpcg.core.problem import Problem

@@ -12,9 +12,6 @@ from typing import Any
 
 import hydra.conf
 import yaml
-from hydra._internal.config_search_path_impl import ConfigSearchPathImpl
-from hydra._internal.core_plugins.file_config_source import FileConfigSource
-from hydra._internal.hydra import Hydra
 from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult
 from hydra.plugins.search_path_plugin import SearchPathPlugin
@@ -22,7 +19,8 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline.tracking.credentials import hide
+from wpcg.pipeline.config.credentials import hide
+from wpcg.pipeline.config.hydra_internals import ConfigSearchPathImpl, FileConfigSource, Hydra
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries conf/ inside the package; a checkout has it at the top.

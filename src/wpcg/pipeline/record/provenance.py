@@ -4,6 +4,7 @@ import hashlib
 import inspect
 import platform
 import subprocess
+from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -12,7 +13,6 @@ from typing import Any
 import torch
 
 import wpcg
-from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record.files import digest
 
 _PACKAGE = Path(wpcg.__file__).resolve().parent
@@ -26,9 +26,9 @@ def package_version() -> str:
     return digest({p.relative_to(_PACKAGE).as_posix(): _source_hash(p) for p in paths})
 
 
-def code_version(settings: Settings) -> str:
+def code_version(targets: Iterable[object]) -> str:
     """``package_version``, mixed with the file of any ``_target_`` that is the user's own."""
-    modules = (inspect.getmodule(t) for group in GROUPS if (t := settings.target(group)))
+    modules = (inspect.getmodule(target) for target in targets if target)
     files = [Path(file).resolve() for m in modules if (file := getattr(m, "__file__", None))]
     own = [_source_hash(file) for file in files if not file.is_relative_to(_PACKAGE)]
     return digest(package_version(), own) if own else package_version()

@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hydra._internal.callbacks import Callbacks
-from hydra._internal.hydra import Hydra
 from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from hydra.types import HydraContext
@@ -20,6 +18,7 @@ from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.compose import activate, choices_of, plain, plain_errors, settings_of
 from wpcg.pipeline.config.credentials import scrub
+from wpcg.pipeline.config.hydra_internals import Callbacks, Hydra
 from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination

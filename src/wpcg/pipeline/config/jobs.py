@@ -3,10 +3,11 @@
 import copy
 from typing import Any
 
-from hydra._internal.config_loader_impl import get_overrides_dirname
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Override
 from omegaconf import DictConfig
+
+from wpcg.pipeline.config.hydra_internals import get_overrides_dirname
 
 
 class JobLoader:

@@ -1,1 +1,0 @@
-from wpcg.pipeline.config.credentials import hide, scrub  # noqa: F401

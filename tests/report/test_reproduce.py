@@ -14,7 +14,7 @@ import torch
 from wpcg.cli.main import main
 from wpcg.core.marginals import Cloud
 from wpcg.report.paper import EXPERIMENTS, STUDIES, sections
-from wpcg.report.paper.evidence import Evidence
+from wpcg.report.paper.study import Evidence
 from wpcg.report.runs import read_all
 
 ROOT = Path(__file__).parents[2]

@@ -10,9 +10,8 @@ from wpcg.plots import style
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence
 from wpcg.report.paper.species import ESTIMATE
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import Evidence, Study
 from wpcg.report.runs import Run
 
 LEVELS = (np.arange(200) + 0.5) / 200

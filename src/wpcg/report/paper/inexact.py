@@ -8,8 +8,7 @@ from wpcg.plots import style
 from wpcg.report import criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence, bounds
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import Evidence, Study, bounds
 from wpcg.report.runs import Run, Runs
 
 study = Study(

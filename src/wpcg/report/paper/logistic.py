@@ -9,8 +9,7 @@ from wpcg.plots import style
 from wpcg.plots.marginals import points_of
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
 from wpcg.report.runs import Run, Runs
 
 SOLVERS = {"logistic": "function approximation", "logistic_sde": "SDE"}  # by experiment

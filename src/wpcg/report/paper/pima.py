@@ -10,8 +10,7 @@ from wpcg.plots import style
 from wpcg.problems.regression.problem import classification_metrics
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
 from wpcg.report.runs import Run
 
 RISKS = ("pregnancies", "glucose", "bmi", "pedigree")

@@ -7,8 +7,7 @@ from wpcg.plots import style
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import species
-from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
 from wpcg.report.runs import Runs
 
 STARTS = {"near": 0, "far": 10}

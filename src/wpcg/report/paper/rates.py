@@ -11,8 +11,7 @@ from wpcg.plots import style
 from wpcg.report import criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence, bounds
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import Evidence, Study, bounds
 from wpcg.report.runs import Runs
 
 # Each scheme's experiment, and the metric that its theorem bounds.

@@ -12,8 +12,7 @@ from wpcg.report import sweeps as tables
 from wpcg.report.criteria import Finding
 from wpcg.report.page import Judged, Picture, Section, Table
 from wpcg.report.paper import EXPERIMENTS, PRESETS, STUDIES
-from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import Claim, Study
+from wpcg.report.paper.study import Claim, Evidence, Study
 from wpcg.report.runs import Sweep
 
 MARKS = {"quick": "Smoke run", "altered": "Altered settings"}

@@ -9,8 +9,7 @@ from wpcg.plots import style
 from wpcg.plots.marginals import draw_plane
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence
-from wpcg.report.paper.study import SMALL_NETWORK, Study
+from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
 from wpcg.report.runs import Run, Runs
 
 BASE, STIFF, DIFFUSE = CASES = (1, 1), (5, 1), (1, 10)

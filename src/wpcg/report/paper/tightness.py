@@ -10,8 +10,7 @@ from wpcg.plots import style
 from wpcg.problems.paper.tightness import threshold
 from wpcg.report import criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.evidence import Evidence, bounds
-from wpcg.report.paper.study import Study
+from wpcg.report.paper.study import Evidence, Study, bounds
 from wpcg.report.runs import Run
 
 FALL = 100  # of F, whose minimum is 0

@@ -1,6 +1,6 @@
 """From columns of numbers and categories to a design matrix. Needs no pandas."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -86,14 +86,10 @@ def expand(terms: Sequence[Term], values: Array | Sequence[Array], intercept: bo
             columns[at:, start : start + step] = values[start : start + step].T
         return columns
     for term, value in zip(terms, values, strict=True):
-        for column in [value] if term.levels is None else _indicators(value, len(term.levels)):
-            columns[at] = column
+        for level in range(1, len(term.columns) + 1):
+            columns[at] = value if term.levels is None else value == level
             at += 1
     return columns
-
-
-def _indicators(codes: Array, levels: int) -> Iterator[Array]:
-    return (codes == level for level in range(1, levels))
 
 
 def fit_design(

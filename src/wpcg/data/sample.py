@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,8 @@ def as_array(name: str, data: Any) -> Array:
 
 def as_matrix(data: Any) -> Array:
     """Predictors as (n, p); one predictor may come flat."""
+    if isinstance(data, str | PathLike):
+        raise InputError(f"X must hold data: read the file with wpcg.read_table({str(data)!r}).")
     matrix = as_array("X", data)
     if matrix.ndim not in (1, 2) or not len(matrix):
         raise InputError(f"X must have shape (rows, predictors), not {matrix.shape}.")
@@ -103,27 +106,27 @@ def total_offset(extras: dict[str, Array], where: Where) -> Array | None:
     return np.log(exposure.astype(float)) + (0.0 if offset is None else offset)
 
 
-def check_target(sample: Sample, family: str) -> None:
+def check_target(sample: Sample, outcome: str) -> None:
     """Refuse targets that the family cannot have produced, or that leave nothing to fit."""
     y, name = sample.y, sample.target
     check_finite(name, y, sample.where)
-    if family == "poisson" and (wrong := (y < 0) | (y != np.floor(y))).any():
+    if outcome == "count" and (wrong := (y < 0) | (y != np.floor(y))).any():
         i = int(wrong.argmax())
         raise InputError(
-            f"The poisson family needs counts, but the target {name!r} is {y[i]:g} in "
+            f"This family needs counts, but the target {name!r} is {y[i]:g} in "
             f"{sample.where(i)}. For a rate, give the count and its exposure; for a measurement, "
             "use the linear family."
         )
-    if family == "linear" and y.min() == y.max() and not sample.extras:
+    if outcome == "real" and y.min() == y.max() and not sample.extras:
         raise InputError(f"The target {name!r} is {y[0]:g} in every row: there is nothing to fit.")
-    if family == "linear" and np.abs(y).max() > 1e100:
+    if outcome == "real" and np.abs(y).max() > 1e100:
         raise InputError(f"The target {name!r} has values above 1e100; rescale it.")
 
 
-def check_offset(sample: Sample, family: str) -> None:
+def check_offset(sample: Sample, outcome: str) -> None:
     """Warn of an exposure that was given as a Poisson offset, without its logarithm."""
     offset, y = np.asarray(sample.extras.get("offset", 0), dtype=float), sample.y
-    if family != "poisson" or offset.min() <= 0 or np.ptp(offset) < 5:
+    if outcome != "count" or offset.min() <= 0 or np.ptp(offset) < 5:
         return
     as_given, as_exposure = offset - np.logaddexp.reduce(offset), np.log(offset / offset.sum())
     if y @ as_exposure > y @ as_given:
@@ -133,7 +136,7 @@ def check_offset(sample: Sample, family: str) -> None:
         )
 
 
-def check_information(sample: Sample, family: str, coefficients: int, unknown_noise: bool) -> None:
+def check_information(sample: Sample, outcome: str, coefficients: int, unknown_noise: bool) -> None:
     """Warn where the data leave a parameter to its prior, which mean field also fits poorly."""
     y = sample.y
     if unknown_noise and (spare := len(y) - coefficients) < SPARE_ROWS:
@@ -142,15 +145,15 @@ def check_information(sample: Sample, family: str, coefficients: int, unknown_no
             f"With {len(y):,} rows for {coefficients:,} coefficients the noise {effect}, and even "
             "corrected_sd is too small. Use fewer predictors, or give noise_sd."
         )
-    if family == "linear" or isinstance(sample.values, np.ndarray):
+    if outcome == "real" or isinstance(sample.values, np.ndarray):
         return
     for term, codes in zip(sample.terms, sample.values, strict=True):
         if term.levels is None:
             continue
         share = np.bincount(codes, y) / np.bincount(codes)
-        if (pure := (share == 0) | ((share == 1) & (family == "logistic"))).any():
+        if (pure := (share == 0) | ((share == 1) & (outcome == "binary"))).any():
             sample.warnings.append(
-                f"The target is {'0' if family == 'poisson' else 'the same'} in every row where "
+                f"The target is {'0' if outcome == 'count' else 'the same'} in every row where "
                 f"{term.name!r} is {term.levels[int(pure.argmax())]!r}, so only the prior limits "
                 "that level's effect and its estimate is rough. Consider merging it with another."
             )

@@ -26,7 +26,7 @@ _ID_NAME = re.compile(
 def select_sample(
     table: Table,
     y: Any,
-    family: str,
+    outcome: str,
     extras: Mapping[str, Any],
     *,
     columns: Any,
@@ -56,7 +56,7 @@ def select_sample(
         cells = {name: Cells(table, name) for name in cells}
     values: list[Array] = []
     sample = Sample([], values, np.empty(0), target, where=table.where, notes=notes)
-    sample.y = _target(cells[target], family, positive, notes)
+    sample.y = _target(cells[target], outcome, positive, notes)
     sample.extras = {role: cells[name].numbers() for role, name in roles.items()}
     for name in names:
         if name not in declared and cells[name].holds_numbers():
@@ -150,9 +150,9 @@ def _complete_rows(
     return complete
 
 
-def _target(cells: Cells, family: str, positive: object, notes: list[str]) -> Array:
-    if family != "logistic":
-        return np.array(cells.numbers(f": the {family} family needs a numeric target"))
+def _target(cells: Cells, outcome: str, positive: object, notes: list[str]) -> Array:
+    if outcome != "binary":
+        return np.array(cells.numbers(": this family needs a numeric target"))
     name, where = cells.name, cells.table.where
     if cells.holds_numbers() and not cells.holds_truth_values():
         y = np.array(cells.numbers())

@@ -8,8 +8,9 @@ from scipy import special, stats
 import wpcg
 from wpcg.core.links import Link
 from wpcg.core.marginals.quantile import QuantileMarginal
-from wpcg.potentials.regression import GLM, Priors
-from wpcg.potentials.regression.design import Design
+from wpcg.potentials.regression.design import DesignMatrix
+from wpcg.potentials.regression.families import FAMILIES
+from wpcg.potentials.regression.priors import Priors
 
 SCORES = np.linspace(-6, 6, 25)
 LOC, SCALE = np.array([0.0, 0.5, -1.0]), np.array([2.0, 3.0, 1.5])
@@ -29,6 +30,10 @@ CASES = [
 ]
 
 
+def build(X, y, family, priors, **options):
+    return FAMILIES[family].potential(X, y, FAMILIES[family], priors, **options)
+
+
 def marginal(mean, sd, bend, link=Link(), dtype=torch.float64):  # noqa: B008
     values = mean + sd * (SCORES + bend * np.hypot(SCORES, 1))
     return QuantileMarginal(SCORES, values, link, torch.zeros(0, dtype=dtype))
@@ -46,7 +51,7 @@ class Case:
         self.marginals = [marginal(rng.normal(0, 0.5), sd, bend * s) for s in (-1, 0.5, -0.8)]
         X, y, offset = map(torch.from_numpy, (self.X, self.y, self.offset))
         noise_sd = 0.7 if family == "linear" else None
-        self.model = GLM(X, y, family, Priors(LOC, SCALE, df), offset=offset, noise_sd=noise_sd)
+        self.model = build(X, y, family, Priors(LOC, SCALE, df), offset=offset, noise_sd=noise_sd)
         self.average = self.model.average([wpcg.Block(name) for name in "abc"], self.marginals)
 
     def value(self, theta):
@@ -129,7 +134,7 @@ def test_updates_agree_with_starting_afresh(family):
 def test_a_lone_coefficient_has_the_potential_as_its_field(sd, dtype, allowed):
     """Taking its term out of the predictor leaves a variance of pure rounding error."""
     x, y = torch.linspace(-1, 1.3, 9).double()[:, None], torch.arange(9.0) % 2
-    model = GLM(x, y, "logistic", Priors([0], [2]))
+    model = build(x, y, "logistic", Priors([0], [2]))
     rounded = model.to(x.device, dtype)
     average = rounded.average([wpcg.Block("a")], [marginal(0.2, sd, 0.1, dtype=dtype)])
     grid = 0.2 + sd * torch.linspace(-3, 3, 9).double()[:, None]
@@ -139,7 +144,7 @@ def test_a_lone_coefficient_has_the_potential_as_its_field(sd, dtype, allowed):
 def test_unknown_noise():
     case = Case("linear", "moderate", np.inf)
     X, y = torch.from_numpy(case.X[:, :2]), torch.from_numpy(case.y)
-    model = GLM(X, y, "linear", Priors(LOC[:2], SCALE[:2]), noise_prior=(2, 1))
+    model = build(X, y, "linear", Priors(LOC[:2], SCALE[:2]), noise_prior=(2, 1))
     blocks = [wpcg.Block("a"), wpcg.Block("b"), wpcg.Block("s", bounds=(0, None))]
     marginals = [*case.marginals[:2], marginal(-0.3, 0.2, 0.1, Link(0.0))]
     average = model.average(blocks, marginals)
@@ -159,7 +164,7 @@ def test_unknown_noise():
 def test_products_in_pieces(shape):
     rng = np.random.default_rng(0)
     columns, by_column, by_row = (rng.normal(size=s) for s in (shape, (4, shape[0]), (4, shape[1])))
-    design, powers = Design(torch.from_numpy(columns)), np.cumprod([columns] * 4, 0)
+    design, powers = DesignMatrix(torch.from_numpy(columns)), np.cumprod([columns] * 4, 0)
     for found, expected in [
         (design.row_sums(torch.from_numpy(by_column)), np.einsum("rji,rj->ri", powers, by_column)),
         (design.column_sums(torch.from_numpy(by_row)), np.einsum("rji,ri->rj", powers, by_row)),
@@ -196,7 +201,7 @@ def test_a_minibatch_is_unbiased_and_exact_at_its_anchor(family):
 def test_conjugate_gradients_give_newtons_step_for_many_columns():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(1000, 210)), rng.integers(0, 2, 1000)
-    model = GLM(torch.tensor(X), torch.tensor(y), "logistic", Priors(np.zeros(210), np.ones(210)))
+    model = build(torch.tensor(X), torch.tensor(y), "logistic", Priors(np.zeros(210), np.ones(210)))
     weights, gradient = rng.uniform(0.02, 0.25, 1000), rng.normal(size=210)
     step = model.shift(torch.from_numpy(weights), np.ones(210), gradient).step
     expected = -np.linalg.solve(X.T * weights @ X + np.eye(210), gradient)

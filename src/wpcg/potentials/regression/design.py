@@ -3,15 +3,18 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from wpcg.core.marginals import Array
 
-PIECE = 2**17  # entries
+PIECE = 2**17  # entries worked on at once: 1 MB, which a core's cache holds
+WIDE = 200  # columns, above which forming the Hessian is most of a Newton step's cost
 
 
-class Design:
+class DesignMatrix:
     """The transposed design matrix, ``columns`` (m, n)."""
 
     def __init__(self, columns: Tensor) -> None:
@@ -75,3 +78,31 @@ class Design:
             total = part if total is None else total.add_(part)
         assert total is not None
         return total.cpu().numpy()
+
+
+class WideNewton:
+    """Conjugate gradients, preconditioned by the Hessian for equal ``weight`` on every row."""
+
+    def __init__(self, design: DesignMatrix, weight: float, precision: Array) -> None:
+        self.design, self.precision = design, precision
+        equal = design.gram(design.columns.new_full((design.n,), weight))
+        self.factor, self.failed = lapack.dpotrf(equal + np.diag(precision))
+
+    def step(self, weights: Tensor, gradient: Array) -> Array | None:
+        """−(Xᵀ diag(weights) X + diag(precision))⁻¹ gradient; None if it is slow to come."""
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        if self.failed:
+            return None
+        columns = self.design.columns
+
+        def whitened(u: Array) -> Array:
+            v = lapack.dtrtrs(self.factor, u)[0]
+            data = columns @ (weights * (self.design.tensor(v) @ columns))
+            product = data.double().cpu().numpy() + self.precision * v
+            return np.asarray(lapack.dtrtrs(self.factor, product, trans=1)[0])
+
+        operator = LinearOperator((len(gradient),) * 2, whitened, dtype=float)
+        right = lapack.dtrtrs(self.factor, -gradient, trans=1)[0]
+        solution, slow = cg(operator, right, rtol=3e-3, maxiter=30)
+        return None if slow else np.asarray(lapack.dtrtrs(self.factor, solution)[0])

@@ -4,10 +4,9 @@ Each block's mean force is the anchor's plus the change that the minibatch sees 
 the anchor's, tilted to give that force. The noise so vanishes as the state nears the anchor.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 from torch import Tensor
@@ -18,16 +17,14 @@ from wpcg.core.potential import Average, Potential
 from wpcg.core.problem import Block
 from wpcg.potentials.table import Table
 
-if TYPE_CHECKING:
-    from wpcg.potentials.regression.model import GLM
-
 
 @dataclass(frozen=True, eq=False)
 class Minibatch(Potential):
     """``part`` is the model on the sampled rows. ``damping`` scales the mean forces."""
 
     anchor: Average
-    part: "GLM"
+    part: Potential
+    prior_terms: Callable[[Sequence[Marginal]], Array]
     damping: float
 
     def __call__(self, *xs: Tensor) -> Tensor:
@@ -47,7 +44,7 @@ class Minibatch(Potential):
     def scaled(self, average: Average) -> Array:
         """The energy and gradient of an average of ``part``, as if its rows were all rows."""
         total = np.append(average.energy(), average.gradient())
-        prior = self.part.prior_terms(average.marginals)
+        prior = self.prior_terms(average.marginals)
         return prior + (total - prior) / self.anchor.potential.batch_share
 
 

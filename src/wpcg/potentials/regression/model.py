@@ -1,7 +1,6 @@
 """V = −log likelihood − log prior of a regression, with every normalising constant."""
 
 import copy
-import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,22 +9,15 @@ from typing import Any, Self
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal
+from torch.distributions import Distribution, Normal
 
-from wpcg.core.errors import check_choice, check_count, check_positive
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
-from wpcg.core.potential import Average, Lipschitz, Potential
-from wpcg.core.problem import Block
-from wpcg.core.translation import Shift, solve_shift
-from wpcg.potentials.regression.average import GLMAverage
-from wpcg.potentials.regression.design import PIECE, Design
-from wpcg.potentials.regression.families import FAMILIES, Family
-from wpcg.potentials.regression.linear import LinearAverage
+from wpcg.core.potential import Average, Potential
+from wpcg.potentials.regression.design import PIECE, DesignMatrix
+from wpcg.potentials.regression.family import Family
 from wpcg.potentials.regression.minibatch import Minibatch
-from wpcg.potentials.regression.predictor import Predictor
 from wpcg.potentials.regression.priors import Priors
-from wpcg.potentials.regression.wide import WIDE, WideNewton
 
 
 class GLM(Potential):
@@ -34,7 +26,7 @@ class GLM(Potential):
     Args:
         X: The design matrix (n, m), with any intercept column in it.
         y: The outcomes (n,).
-        family: ``logistic``, ``poisson`` or ``linear``.
+        family: The law of an outcome given its predictor.
         priors: On the coefficients.
         offset: Added to each row's predictor.
         noise_sd: The known σ of a linear model.
@@ -42,17 +34,11 @@ class GLM(Potential):
         batch_size: Rows in a minibatch of stochastic WPCG; None for all.
     """
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> "GLM":
-        if cls is not GLM:
-            return super().__new__(cls)
-        family = args[2] if len(args) > 2 else kwargs.get("family")
-        return super().__new__(LinearGLM if family == "linear" else CanonicalGLM)
-
     def __init__(
         self,
         X: Tensor,
         y: Tensor,
-        family: str,
+        family: Family,
         priors: Priors,
         *,
         offset: Tensor | None = None,
@@ -60,12 +46,7 @@ class GLM(Potential):
         noise_prior: tuple[float, float] | None = None,
         batch_size: int | None = None,
     ) -> None:
-        check_choice("family", family, (*FAMILIES, "linear"))
-        if batch_size is not None:
-            check_count("batch_size", batch_size)
-        if noise_sd is not None:
-            check_positive("noise_sd", noise_sd)
-        self.design, self.y, self.offset = Design(X.T.contiguous()), y.to(X), offset
+        self.design, self.y, self.offset = DesignMatrix(X.T.contiguous()), y.to(X), offset
         self.family, self.priors, self.batch_size = family, priors, batch_size
         self.noise_sd, self.noise_prior = noise_sd, noise_prior or (1e-3, 1e-12)
         self.convex = priors.normal
@@ -85,7 +66,8 @@ class GLM(Potential):
 
     def minibatch(self, anchor: Average, generator: torch.Generator, damping: float) -> Potential:
         rows = torch.randint(self.design.n, (self.batch_size or 1,), generator=generator)
-        return Minibatch(anchor, self._with_rows(lambda data: data[..., rows]), damping)
+        part = self._with_rows(lambda data: data[..., rows])
+        return Minibatch(anchor, part, self.prior_terms, damping)
 
     def unbatched(self) -> Self:
         other = copy.copy(self)
@@ -103,7 +85,7 @@ class GLM(Potential):
         other = copy.copy(self)
         for cached in ("target", "constant", "norms", "gram", "log_weight", "wide"):
             vars(other).pop(cached, None)
-        other.design, other.y = Design(change(self.design.columns)), change(self.y)
+        other.design, other.y = DesignMatrix(change(self.design.columns)), change(self.y)
         other.offset = None if self.offset is None else change(self.offset)
         return other
 
@@ -114,14 +96,15 @@ class GLM(Potential):
         loss = theta.new_zeros(theta.shape[:-1])
         for start in range(0, self.design.n, size):
             rows = slice(start, start + size)
-            eta = theta @ self.design.columns[:, rows]
-            loss = loss + self._loss(
-                eta if self.offset is None else eta + self.offset[rows], self.y[rows]
-            ).sum(-1)
+            loss = loss + self._loss(self._eta(theta, rows), self.y[rows]).sum(-1)
         return self._scaled(loss, joint) + self.priors.penalty(theta).sum(-1) + self.constant
 
-    @abstractmethod
-    def _loss(self, eta: Tensor, y: Tensor) -> Tensor: ...
+    def _eta(self, theta: Tensor, rows: slice = slice(None)) -> Tensor:
+        eta = theta @ self.design.columns[:, rows]
+        return eta if self.offset is None else eta + self.offset[rows]
+
+    def _loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return self.family.loss(eta, y)
 
     def _scaled(self, loss: Tensor, joint: Tensor) -> Tensor:
         return loss
@@ -146,185 +129,6 @@ class GLM(Potential):
         return [Normal(loc, sd, validate_args=False) for loc, sd in pairs]
 
 
-class CanonicalGLM(GLM):
-    """Logistic or Poisson regression."""
-
-    @property
-    def likelihood(self) -> Family:
-        return FAMILIES[self.family]
-
-    @cached_property
-    def constant(self) -> float:
-        return self.likelihood.constant(self.y) + self.priors.constant
-
-    def _loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        return self.likelihood.partition(eta) - y * eta
-
-    def average(
-        self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
-    ) -> Average:
-        return GLMAverage(self, blocks, marginals, level)
-
-    def start(self) -> list[Distribution]:
-        return self._normals(self._weight)
-
-    @property
-    def _weight(self) -> float:
-        """A row's typical curvature."""
-        return 0.25 if self.family == "logistic" else 1 + float(self.y.mean())
-
-    @cached_property
-    def wide(self) -> WideNewton:
-        return WideNewton(self.design, self._weight, self.priors.scale**-2.0)
-
-    def shift(self, weights: Tensor, bend: Array, gradient: Array) -> Shift:
-        """Newton's step, given the curvature of each row's loss and of each prior."""
-        iterative = self.design.m > WIDE and self.priors.normal
-        if iterative and (step := self.wide.step(weights, gradient)) is not None:
-            return Shift(step)
-        return solve_shift(self.design.gram(weights) + np.diag(bend), gradient)
-
-    def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
-        """Estimated at the current means and, for logistic, at zero, where curvature is largest."""
-        mean = self.design.tensor(np.array([float(m.mean) for m in marginals]))
-        weights = [self.likelihood.moments(self._eta(mean))[1]]
-        if math.isfinite(self.likelihood.curvature):
-            weights.append(torch.full_like(self.y, self.likelihood.curvature))
-        else:
-            weights.append(self.y)
-        return Lipschitz(max(_coupling(self.design.gram(w)) for w in weights), estimated=True)
-
-    def _eta(self, theta: Tensor) -> Tensor:
-        eta = theta @ self.design.columns
-        return eta if self.offset is None else eta + self.offset
-
-    def laplace(self) -> tuple[Array, Array]:
-        """Damped Newton on V, to within a fraction of an sd."""
-        design, priors = self.design, self.priors
-
-        def evaluate(theta: Array) -> tuple[float, Tensor]:
-            eta = self._eta(design.tensor(theta))
-            return float(self._loss(eta, self.y).sum()) + priors.penalty(theta).sum(), eta
-
-        theta = priors.loc
-        value, eta = evaluate(theta)
-        for _ in range(100):
-            fitted, weights = self.likelihood.moments(eta)
-            _, slope, bend = priors.derivatives(theta)
-            gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
-            step = self.shift(weights, np.abs(bend), gradient).step
-            if not -gradient @ step > (2.0 if design.n * design.m <= PIECE else 0.1):
-                theta = theta + np.nan_to_num(step)
-                break
-            for _ in range(60):
-                trial, eta = evaluate(theta + step)
-                if trial < value:
-                    break
-                step = step / 2
-            else:
-                break
-            theta, value = theta + step, trial
-        return self._towards_mean(theta, self._sds(weights, bend))
-
-    def _sds(self, weights: Tensor, bend: Array) -> Array:
-        return (self.design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)) ** -0.5
-
-    def _towards_mean(self, theta: Array, sds: Array) -> tuple[Array, Array]:
-        """Two Newton steps from the mode to the best Gaussians, which save whole iterations."""
-        design = self.design
-        for _ in range(2 if design.n * design.m <= PIECE else 0):
-            table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
-            if not table[1].max() < 2:  # too wide for steps without a line search
-                break
-            if self.offset is not None:
-                table[0] += self.offset
-            _, fitted, weights = self.likelihood.expected(Predictor(table, {}), 2)
-            _, slope, bend = self.priors.derivatives(theta)
-            gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
-            theta = theta + np.nan_to_num(self.shift(weights, np.abs(bend), gradient).step)
-            sds = self._sds(weights, bend)
-        return theta, sds
-
-
-class LinearGLM(GLM):
-    """Linear regression with Gaussian noise."""
-
-    @cached_property
-    def target(self) -> Tensor:
-        return self.y if self.offset is None else self.y - self.offset
-
-    @cached_property
-    def gram(self) -> Array:
-        return self.design.gram(torch.ones_like(self.y))
-
-    @cached_property
-    def log_weight(self) -> float:
-        """The coefficient of log σ in V."""
-        return self.design.n + (2 * self.noise_prior[0] + 1 if self.noise_sd is None else 0)
-
-    @cached_property
-    def constant(self) -> float:
-        total = self.design.n * math.log(2 * math.pi) / 2 + self.priors.constant
-        if self.noise_sd is not None:
-            return total
-        shape, scale = self.noise_prior
-        return total + math.lgamma(shape) - shape * math.log(scale) - math.log(2)
-
-    def noise_energy(self, sigma: Tensor, squares: Tensor | float) -> Tensor:
-        """The terms of V that hold σ, given the sum of squared residuals."""
-        scale = self.noise_prior[1] if self.noise_sd is None else 0.0
-        return (squares / 2 + scale) / sigma**2 + self.log_weight * sigma.log()
-
-    def _loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        return (y - eta) ** 2
-
-    def _scaled(self, loss: Tensor, joint: Tensor) -> Tensor:
-        sigma = joint[..., -1] if self.noise_sd is None else joint.new_tensor(self.noise_sd)
-        return self.noise_energy(sigma, loss)
-
-    def average(
-        self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
-    ) -> Average:
-        return LinearAverage(self, blocks, marginals, level)
-
-    def _sigma(self, theta: Array) -> float:
-        if self.noise_sd is not None:
-            return self.noise_sd
-        residuals = self.target - self.design.tensor(theta) @ self.design.columns
-        return math.sqrt((float(residuals @ residuals) + 2 * self.noise_prior[1]) / self.log_weight)
-
-    def laplace(self) -> tuple[Array, Array]:
-        """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
-        theta, unknown = self.priors.loc, self.noise_sd is None
-        for _ in range(6 if unknown else 2):
-            precision = self._sigma(theta) ** -2
-            residuals = self.target - self.design.tensor(theta) @ self.design.columns
-            pull = (self.design.columns @ residuals).double().cpu().numpy()
-            _, slope, bend = self.priors.derivatives(theta)
-            hessian = precision * self.gram + np.diag(np.abs(bend))
-            theta = theta + solve_shift(hessian, slope - precision * pull).step
-        sds = hessian.diagonal() ** -0.5
-        if not unknown:
-            return theta, sds
-        return np.append(theta, -math.log(precision) / 2), np.append(
-            sds, (2 * self.design.n) ** -0.5
-        )
-
-    def start(self) -> list[Distribution]:
-        sigma = self._sigma(self.priors.loc)
-        normals = self._normals(sigma**-2)
-        if self.noise_sd is not None:
-            return normals
-        loc, scale = torch.tensor(
-            [math.log(sigma), (2 * self.design.n) ** -0.5], dtype=torch.float64
-        )
-        return [*normals, LogNormal(loc, scale)]
-
-    def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
-        if self.noise_sd is not None:
-            return Lipschitz(_coupling(self.gram) / self.noise_sd**2)
-        return Lipschitz(_coupling(self.average((), marginals).hessian), estimated=True)
-
-
-def _coupling(hessian: Array) -> float:
+def coupling(hessian: Array) -> float:
+    """The largest norm of a row without its diagonal entry."""
     return float(np.linalg.norm(hessian - np.diag(hessian.diagonal()), axis=1).max())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from wpcg.core.marginals import Array, Marginal
-from wpcg.potentials.regression.design import Design
+from wpcg.potentials.regression.design import DesignMatrix
 
 SHARP = 0.5  # of |X_ij| × ``irregularity``; the neglected fifth cumulant then costs below 1e-5
 
@@ -42,7 +42,7 @@ class Predictor:
     @classmethod
     def of(
         cls,
-        design: Design,
+        design: DesignMatrix,
         marginals: Sequence[Marginal],
         cumulants: Array,
         offset: Tensor | None,

@@ -45,11 +45,8 @@ class Priors:
         square = ((x - loc) / scale) ** 2
         if self.normal:
             return square / 2
-        return (
-            (self.df + 1)
-            / 2
-            * (torch.log1p if isinstance(x, Tensor) else np.log1p)(square / self.df)
-        )
+        log1p = torch.log1p if isinstance(x, Tensor) else np.log1p
+        return (self.df + 1) / 2 * log1p(square / self.df)
 
     def derivatives(self, x: Array, which: Any = slice(None)) -> Array:
         """``penalty`` and its first two derivatives, stacked."""

@@ -3,7 +3,6 @@
 import warnings
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -13,10 +12,10 @@ from wpcg.data import sample as samples
 from wpcg.data.design import Term, check_size, fit_design
 from wpcg.data.sample import Sample
 from wpcg.data.target import numeric_binary_target
+from wpcg.potentials.regression.families import FAMILIES
+from wpcg.potentials.regression.family import Family
 from wpcg.problems.regression.priors import choose_noise_prior, choose_priors, prior_conflict
 from wpcg.problems.regression.problem import Regression, scale_note
-
-FAMILIES = ("logistic", "poisson", "linear")
 
 
 def glm(
@@ -69,41 +68,40 @@ def glm(
         init_sd: Start each coefficient at N(0, init_sd²); None starts near the data.
         batch_size: Rows in a minibatch, for stochastic WPCG; None uses all.
     """
-    check_family(family, exposure, positive, noise_sd, noise_prior)
+    law = check_family(family, exposure, positive, noise_sd, noise_prior)
     check_choice("missing", missing, ("error", "drop"))
     for name, switch in (("standardize", standardize), ("intercept", intercept)):
         if not isinstance(switch, bool | np.bool_):
             raise InputError(f"{name} must be True or False, not {switch!r}.")
-    if isinstance(X, str | PathLike):
-        raise InputError(f"X must hold data: read the file with wpcg.read_table({str(X)!r}).")
     extras = {k: v for k, v in (("offset", offset), ("exposure", exposure)) if v is not None}
     choice = {"columns": columns, "drop": drop, "categorical": categorical}
     sample = None
     if missing == "error" and all(value is None for value in choice.values()):
-        sample = _from_arrays(X, y, extras, names, family, positive)
+        sample = _from_arrays(X, y, extras, names, law.outcome, positive)
     if sample is None:
         from wpcg.data.select import select_sample
         from wpcg.data.table import as_table
 
         table = as_table(X, names)
         sample = select_sample(
-            table, y, family, extras, **choice, positive=positive, missing=missing
+            table, y, law.outcome, extras, **choice, positive=positive, missing=missing
         )
 
-    samples.check_target(sample, family)
+    samples.check_target(sample, law.outcome)
     shift = samples.total_offset(sample.extras, sample.where)
-    samples.check_offset(sample, family)
-    unknown_noise = family == "linear" and noise_sd is None
+    samples.check_offset(sample, law.outcome)
+    unknown_noise = "noise_sd" in law.options and noise_sd is None
     _check_names(sample.terms, intercept, unknown_noise)
     values = sample.values if sample.terms else np.empty((len(sample.y), 0))
     design, matrix = fit_design(sample.terms, values, bool(intercept), standardize)
     samples.check_columns(sample, design, matrix)
-    samples.check_information(sample, family, matrix.shape[1], unknown_noise)
-    priors, prior_note = choose_priors(design, sample.y, family, shift, prior_sd, prior_df)
-    if conflict := prior_conflict(design, matrix, sample.y, family, shift, priors):
+    samples.check_information(sample, law.outcome, matrix.shape[1], unknown_noise)
+    priors, prior_note = choose_priors(design, sample.y, law, shift, prior_sd, prior_df)
+    if conflict := prior_conflict(design, matrix, sample.y, law, shift, priors):
         sample.warnings.append(conflict)
     for warning in sample.warnings:
         warnings.warn(warning, WpcgWarning, stacklevel=2)
+    noise = choose_noise_prior(noise_prior, law.unit(sample.y, shift)) if unknown_noise else None
     problem = Regression(
         design,
         matrix,
@@ -112,7 +110,7 @@ def glm(
         priors,
         offset=shift,
         noise_sd=noise_sd,
-        noise_prior=choose_noise_prior(noise_prior, sample.y, shift) if unknown_noise else None,
+        noise_prior=noise,
         init_sd=init_sd,
         batch_size=batch_size,
         name=f"{family} regression",
@@ -124,21 +122,19 @@ def glm(
 
 def check_family(
     family: str, exposure: object, positive: object, noise_sd: object, noise_prior: object
-) -> None:
-    """Refuse an option that this family would ignore."""
-    check_choice("family", family, FAMILIES)
-    for name, value, owner in (
-        ("exposure", exposure, "poisson"),
-        ("positive", positive, "logistic"),
-        ("noise_sd", noise_sd, "linear"),
-        ("noise_prior", noise_prior, "linear"),
-    ):
-        if value is not None and family != owner:
-            raise InputError(f"{name} belongs to the {owner} family, but family is {family}.")
+) -> Family:
+    """The family of this name. An option that it would ignore is refused."""
+    check_choice("family", family, tuple(FAMILIES))
+    given = {"exposure": exposure, "positive": positive, "noise_sd": noise_sd}
+    for name, value in (given | {"noise_prior": noise_prior}).items():
+        if value is not None and name not in FAMILIES[family].options:
+            owners = " or ".join(key for key, other in FAMILIES.items() if name in other.options)
+            raise InputError(f"{name} belongs to the {owners} family, but family is {family}.")
     if noise_sd is not None:
         check_positive("noise_sd", noise_sd)
         if noise_prior is not None:
             raise InputError("Give noise_sd (known noise) or noise_prior (unknown), not both.")
+    return FAMILIES[family]
 
 
 def _from_arrays(
@@ -146,7 +142,7 @@ def _from_arrays(
     y: Any,
     extras: Mapping[str, Any],
     names: Sequence[str] | None,
-    family: str,
+    outcome: str,
     positive: object,
 ) -> Sample | None:
     """The sample, if everything is already numbers: the path that needs no pandas."""
@@ -164,7 +160,7 @@ def _from_arrays(
     names = [f"x{j + 1}" for j in range(width)] if names is None else names
     target = vectors.pop("y").astype(float)
     sample = Sample([Term(str(name)) for name in names], matrix, target, extras=vectors)
-    if family == "logistic":
+    if outcome == "binary":
         samples.check_finite("y", target, sample.where)
         sample.y, note = numeric_binary_target("y", target, positive, sample.where)
         sample.notes += [note] if note else []

@@ -4,15 +4,14 @@ import math
 from typing import Any
 
 import numpy as np
+import torch
 
 from wpcg.core.errors import InputError, check_positive
 from wpcg.core.marginals import Array
 from wpcg.data.design import Design
-from wpcg.potentials.regression import Priors
+from wpcg.potentials.regression.family import Family
+from wpcg.potentials.regression.priors import Priors
 
-LOGISTIC_SD = 2.0
-POISSON_SD = 2.5  # of the log rate, per sd of a predictor
-LINEAR_SD = 100.0  # in sds of the outcome per sd of a predictor; collinear slopes can be large
 CONFLICT = 5.0  # prior sds
 
 
@@ -23,21 +22,20 @@ def fixed_priors(m: int, sd: float, df: float | None = None) -> Priors:
 
 
 def choose_priors(
-    design: Design, y: Array, family: str, offset: Array | None, sd: float | None, df: float | None
+    design: Design,
+    y: Array,
+    family: Family,
+    offset: Array | None,
+    sd: float | None,
+    df: float | None,
 ) -> tuple[Priors, str]:
     """The priors and a sentence that states them."""
     shape = "normal" if math.isinf(_degrees(df)) else f"Student-t ({df:g} degrees of freedom)"
-    if sd is not None or family == "logistic":
-        priors = fixed_priors(len(design.sd), LOGISTIC_SD if sd is None else sd, df)
+    if sd is not None or family.fixed_prior:
+        priors = fixed_priors(len(design.sd), family.prior_scale if sd is None else sd, df)
         return priors, f"Priors: {shape} with centre 0 and scale {priors.scale[0]:g}."
-    level = _level(y, family, offset)
-    unit = POISSON_SD
-    if family == "linear":
-        spread = _spread(y, offset)
-        unit = LINEAR_SD * (spread if design.intercept else math.hypot(spread, level))
+    level, unit = family.level(y, offset), family.prior_unit(y, offset, design.intercept)
     size = np.where(design.sd > 0, design.sd, np.abs(design.mean))
-    if family == "poisson" and not design.intercept:
-        unit += abs(level)  # the slopes alone have to reach the mean rate
     loc, scale = np.zeros(len(size)), unit / size
     note = f"Priors: {shape} with centre 0 and scale {unit:.3g} per sd of each predictor"
     if design.intercept:
@@ -47,10 +45,10 @@ def choose_priors(
     return Priors(loc, scale, _degrees(df)), note + "."
 
 
-def choose_noise_prior(given: Any, y: Array, offset: Array | None) -> tuple[float, float]:
+def choose_noise_prior(given: Any, unit: float) -> tuple[float, float]:
     """The inverse-gamma (shape, scale) on σ². The default is nearly 1/σ², in any units."""
     if given is None:
-        return 1e-3, 1e-3 * (1e-5 * _spread(y, offset)) ** 2
+        return 1e-3, 1e-3 * (1e-5 * unit) ** 2
     try:
         shape, scale = given
     except (TypeError, ValueError):
@@ -61,21 +59,16 @@ def choose_noise_prior(given: Any, y: Array, offset: Array | None) -> tuple[floa
 
 
 def prior_conflict(
-    design: Design, X: Array, y: Array, family: str, offset: Array | None, priors: Priors
+    design: Design, X: Array, y: Array, family: Family, offset: Array | None, priors: Priors
 ) -> str | None:
     """A warning if the mean outcome or a one-predictor slope lies far outside a normal prior."""
     if not math.isinf(priors.df):
         return None  # heavy tails give way to the data
-    level = _level(y, family, offset)
-    if family == "linear":
-        residual = y - level - (0.0 if offset is None else offset)
-        weight = 1.0
-    else:
-        mean = float(y.sum()) / len(y)
-        expected = mean if offset is None or family == "logistic" else np.exp(offset + level)
-        residual = y - expected
-        weight = mean * (1 - mean) if family == "logistic" else mean
-    advice = "Give a larger prior_sd" + ("." if family == "logistic" else ", or leave it out.")
+    level = family.level(y, offset)
+    eta = torch.from_numpy(level + (np.zeros(len(y)) if offset is None else offset))
+    slope, bend = family.derivatives(eta, torch.from_numpy(y), [eta.new_ones(())])
+    residual, weight = -slope.numpy(), float(bend.mean())
+    advice = "Give a larger prior_sd" + ("." if family.fixed_prior else ", or leave it out.")
     reach = math.hypot(*(design.mean * priors.scale).tolist())
     if design.intercept and abs(level - design.mean @ priors.loc) > CONFLICT * reach:
         return (
@@ -102,19 +95,3 @@ def _degrees(df: float | None) -> float:
         return math.inf
     check_positive("prior_df", df)
     return float(df)
-
-
-def _level(y: Array, family: str, offset: Array | None) -> float:
-    """The intercept of a model without predictors."""
-    total, n = float(y.sum()), len(y)
-    shift = 0.0 if offset is None else float(offset.mean())
-    if family == "linear":
-        return total / n - shift
-    if family == "logistic":
-        return math.log((total + 0.5) / (n - total + 0.5)) - shift
-    return math.log(total + 0.5) - (math.log(n) if offset is None else np.logaddexp.reduce(offset))
-
-
-def _spread(y: Array, offset: Array | None) -> float:
-    values = y if offset is None else y - offset
-    return float(values.std()) or abs(float(values[0])) or 1.0

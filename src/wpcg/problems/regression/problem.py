@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.core.errors import check_count, check_positive
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.problem import Block, Problem
 from wpcg.core.sampling import sobol
 from wpcg.data.design import Design
-from wpcg.potentials.regression import GLM, Priors
+from wpcg.potentials.regression.families import FAMILIES
+from wpcg.potentials.regression.priors import Priors
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -72,22 +73,16 @@ class Regression(Problem):
         self.offset = None if offset is None else torch.from_numpy(offset)
         self.noise_sd, self.noise_prior = noise_sd, noise_prior
         self.offset_columns: dict[str, str | None] = {}
-        potential = GLM(  # type: ignore[abstract]  # it returns the family's subclass
-            self.X,
-            self.y,
-            family,
-            priors,
-            offset=self.offset,
-            noise_sd=noise_sd,
-            noise_prior=noise_prior,
-            batch_size=batch_size,
+        law, noise = FAMILIES[family], {"noise_sd": noise_sd, "noise_prior": noise_prior}
+        potential = law.potential(
+            self.X, self.y, law, priors, offset=self.offset, batch_size=batch_size, **noise
         )
         names, starts = design.names, list(potential.start())
         if init_sd is not None:
             zero = torch.zeros((), dtype=torch.float64)
             starts[: len(names)] = [torch.distributions.Normal(zero, init_sd)] * len(names)
         blocks = [Block(name, init=start) for name, start in zip(names, starts, strict=False)]
-        unknown_noise = family == "linear" and noise_sd is None
+        unknown_noise = len(starts) > len(names)
         if unknown_noise:
             blocks.append(Block("noise_sd", bounds=(0, None), init=starts[-1]))
         # The likelihood is convex in the coefficients, so V is as convex as a normal prior.
@@ -115,19 +110,20 @@ class Regression(Problem):
         ``mean_lower`` and ``mean_upper``. A new count or measurement lies between ``lower`` and
         ``upper``. Both intervals hold ``level`` and use the corrected covariance.
         """
-        from wpcg.problems.regression.predict import predict
+        from wpcg.problems.regression.predict import new_rows, predict
 
-        return predict(self, result, X, level, {"offset": offset, "exposure": exposure})
+        given = {"offset": offset, "exposure": exposure}
+        rows = new_rows(self.design, self.offset_columns, X, given)
+        return predict(self, self.design, result, rows, level)
 
     def coefficients(self, result: "Result", level: float = 0.95) -> "pd.DataFrame":
         """The coefficients on the predictors' original scale, with corrected intervals."""
         from wpcg.problems.regression.predict import coefficients
 
-        return coefficients(self, result, level)
+        return coefficients(self, self.design, result, level)
 
     def _test_metrics(self, marginals: Mapping[str, Marginal]) -> dict[str, float]:
-        if self.split is None or self.family != "logistic":
-            raise InputError("Test metrics need a logistic model with held-out rows.")
+        assert self.split is not None
         levels = sobol(2048, len(marginals)).T
         draws = [
             m.quantile(u).double().cpu() for m, u in zip(marginals.values(), levels, strict=True)

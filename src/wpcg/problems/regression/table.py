@@ -1,6 +1,8 @@
 """A regression on a table in a file: the ``glm`` problem of the command line."""
 
 from functools import partial
+from inspect import signature
+from typing import Any
 
 import pandas as pd
 
@@ -50,48 +52,26 @@ def table(
     on their original scale and, for the rows of the file ``predict`` (on its sheet
     ``predict_sheet``), predictions; their intervals hold ``level``.
     """
+    options = {k: v for k, v in locals().items() if k in signature(glm).parameters}
     if data is None:
         raise InputError("Name the table to fit: problem.data=my.csv problem.target=outcome")
     check_family(family, exposure, positive, noise_sd, noise_prior)
     tail_levels(level)
     files = [existing_file(path) for path in (data, predict) if path is not None]
     read = partial(read_table, delimiter=delimiter, decimal=decimal, encoding=encoding)
+    place: Any = {"sheet": sheet, "header": header, "skip_rows": skip_rows}
     rows = read(
-        data,
-        sheet=sheet,
-        header=header,
-        skip_rows=skip_rows,
-        skip_footer=skip_footer,
-        expect=[] if target is None else [str(target)],
+        data, **place, skip_footer=skip_footer, expect=[] if target is None else [str(target)]
     )
     if target is None:
         raise InputError(
             f"Name the column to predict with problem.target: {listed(rows.columns, 20)}."
         )
-    problem = glm(
-        rows,
-        target,
-        family,
-        prior_sd,
-        standardize,
-        prior_df=prior_df,
-        intercept=intercept,
-        offset=offset,
-        exposure=exposure,
-        noise_sd=noise_sd,
-        noise_prior=noise_prior,
-        columns=columns,
-        drop=drop,
-        categorical=categorical,
-        positive=positive,
-        missing=missing,
-        init_sd=init_sd,
-        batch_size=batch_size,
-    )
+    problem = glm(rows, target, **options)
     new = None
     if predict is not None:
         new = read(predict, sheet=predict_sheet, expect=[t.name for t in problem.design.terms])
-        new_rows(problem, new, {})  # a bad file is refused before the fit, not after it
+        new_rows(problem.design, problem.offset_columns, new, {})  # refuse a bad file early
         problem.notes += new.notes
     if standardize:
         problem.notes += ("coefficients.csv has the coefficients on the original scale.",)

@@ -1,0 +1,316 @@
+"""Likelihoods A(η) − yη, whose means over a product of marginals cost O(n) a block."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from wpcg.core.fields import Field
+from wpcg.core.links import Link
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.marginals.quantile import cumulants
+from wpcg.core.potential import Average, Lipschitz
+from wpcg.core.problem import Block
+from wpcg.core.translation import Shift, solve_shift
+from wpcg.potentials.regression.design import PIECE, WIDE, DesignMatrix, WideNewton
+from wpcg.potentials.regression.family import Family
+from wpcg.potentials.regression.model import GLM, coupling
+from wpcg.potentials.regression.predictor import Predictor, irregularity
+from wpcg.potentials.table import Table
+
+SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
+NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
+SPLICE = 9.001  # in sds: the series gives way to the rows just beyond a table's first panel
+NEWTON_STEPS, HALVINGS = 100, 60  # far more than a convex V needs
+DECREMENT = (2.0, 0.1)  # Newton's, to stop at; a small table gets two further steps, a large none
+
+Profile = Callable[[Tensor], Tensor]  # t (k,) ↦ Σ_i E A(η_i + column_i · t), in float64
+
+
+class CanonicalFamily(Family):
+    """An exponential family with its canonical link, by its log partition function A."""
+
+    mild: float  # a term of this sd or less is well described by six derivatives of A
+    smoothing: float  # how much the rest of η's sd adds to ``mild``
+    inverse_link: Callable[[Array], Array]
+
+    @abstractmethod
+    def expected(self, law: Predictor, order: int) -> Tensor:
+        """E A^(k)(η_i) for k = 0 to ``order``, shape (order + 1, n)."""
+
+    @abstractmethod
+    def profile(self, law: Predictor, column: Tensor) -> Profile:
+        """The expected loss when a known multiple of ``column`` is added to η."""
+
+    def constant(self, y: Tensor) -> float:
+        """The part of −log likelihood that is free of η."""
+        return 0.0
+
+    @abstractmethod
+    def peak(self, y: Tensor) -> Tensor:
+        """Each row's largest A'', or its value at the data if it has no bound."""
+
+    @abstractmethod
+    def typical_curvature(self, y: Tensor) -> float:
+        """A rough A'' for all rows."""
+
+    def outcome_interval(self, means: Array, variance: Array, tails: Array) -> list[Array]:
+        """The quantiles of a new outcome from those of its mean, if they say anything."""
+        return []
+
+
+def summed(loss: Callable[[slice, Tensor], Tensor], column: Tensor, nodes: int) -> Profile:
+    """A profile from ``loss(rows, shifts (k, rows))``, which holds ``nodes`` numbers a shift."""
+
+    def profile(t: Tensor) -> Tensor:
+        total = t.new_zeros(len(t), dtype=torch.float64)
+        size = max(1, 2 * PIECE // (nodes * len(t)))
+        for start in range(0, len(column), size):
+            rows = slice(start, start + size)
+            total += loss(rows, t[:, None] * column[rows]).sum(-1, dtype=torch.float64)
+        return total
+
+    return profile
+
+
+class CanonicalGLM(GLM):
+    """The regression of a ``CanonicalFamily``."""
+
+    family: CanonicalFamily
+
+    @cached_property
+    def constant(self) -> float:
+        return self.family.constant(self.y) + self.priors.constant
+
+    def average(
+        self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
+    ) -> Average:
+        return CanonicalAverage(self, blocks, marginals, level)
+
+    def start(self) -> list[Distribution]:
+        return self._normals(self.family.typical_curvature(self.y))
+
+    @cached_property
+    def wide(self) -> WideNewton:
+        return WideNewton(
+            self.design, self.family.typical_curvature(self.y), self.priors.scale**-2.0
+        )
+
+    def shift(self, weights: Tensor, bend: Array, gradient: Array) -> Shift:
+        """Newton's step, given the curvature of each row's loss and of each prior."""
+        iterative = self.design.m > WIDE and self.priors.normal
+        if iterative and (step := self.wide.step(weights, gradient)) is not None:
+            return Shift(step)
+        return solve_shift(self.design.gram(weights) + np.diag(bend), gradient)
+
+    def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
+        """Estimated at the current means, and where the curvature is largest or at the data."""
+        mean = self.design.tensor(np.array([float(m.mean) for m in marginals]))
+        weights = [self.family.derivatives(self._eta(mean), self.y)[1], self.family.peak(self.y)]
+        return Lipschitz(max(coupling(self.design.gram(w)) for w in weights), estimated=True)
+
+    def laplace(self) -> tuple[Array, Array]:
+        """Damped Newton on V, to within a fraction of an sd."""
+        design, priors = self.design, self.priors
+
+        def evaluate(theta: Array) -> tuple[float, Tensor]:
+            eta = self._eta(design.tensor(theta))
+            return float(self._loss(eta, self.y).sum()) + priors.penalty(theta).sum(), eta
+
+        theta = priors.loc
+        value, eta = evaluate(theta)
+        for _ in range(NEWTON_STEPS):
+            residuals, weights = self.family.derivatives(eta, self.y)
+            _, slope, bend = priors.derivatives(theta)
+            gradient = (design.columns @ residuals).double().cpu().numpy() + slope
+            step = self.shift(weights, np.abs(bend), gradient).step
+            if not -gradient @ step > DECREMENT[design.n * design.m > PIECE]:
+                theta = theta + np.nan_to_num(step)
+                break
+            for _ in range(HALVINGS):
+                trial, eta = evaluate(theta + step)
+                if trial < value:
+                    break
+                step = step / 2
+            else:
+                break
+            theta, value = theta + step, trial
+        return self._towards_mean(theta, self._sds(weights, bend))
+
+    def _sds(self, weights: Tensor, bend: Array) -> Array:
+        return (self.design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)) ** -0.5
+
+    def _towards_mean(self, theta: Array, sds: Array) -> tuple[Array, Array]:
+        """Two Newton steps from the mode to the best Gaussians, which save whole iterations."""
+        design = self.design
+        for _ in range(2 if design.n * design.m <= PIECE else 0):
+            table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
+            if not table[1].max() < 2:  # too wide for steps without a line search
+                break
+            if self.offset is not None:
+                table[0] += self.offset
+            _, fitted, weights = self.family.expected(Predictor(table, {}), 2)
+            _, slope, bend = self.priors.derivatives(theta)
+            gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
+            theta = theta + np.nan_to_num(self.shift(weights, np.abs(bend), gradient).step)
+            sds = self._sds(weights, bend)
+        return theta, sds
+
+
+class CanonicalAverage(Average):
+    """Keeps the law of every row's predictor, which one block's move updates in O(n)."""
+
+    potential: CanonicalGLM
+
+    @cached_property
+    def cumulants(self) -> Array:
+        """Of the marginals, shape (4, m)."""
+        return np.array([cumulants(m) for m in self.marginals]).T.copy()
+
+    @cached_property
+    def law(self) -> Predictor:
+        model = self.potential
+        return Predictor.of(
+            model.design, self.marginals, self.cumulants, model.offset, model.family.smoothing
+        )
+
+    def replace(self, updates: Mapping[int, Marginal]) -> Average:
+        new = super().replace(updates)
+        if isinstance(new, CanonicalAverage) and "law" in vars(self):
+            law, table = self.law, self.cumulants.copy()
+            for j, marginal in updates.items():
+                column = self.potential.design.columns[j]
+                law = law.minus(j, column, table[:, j])
+                table[:, j] = cumulants(marginal)
+                law = law.plus(j, column, marginal, table[:, j])
+            new.law, new.cumulants, new.incremental = law, table, True
+        return new
+
+    @cached_property
+    def _widths(self) -> Array:
+        """The largest term that each block puts into any predictor, per unit entry."""
+        return np.maximum(np.sqrt(self.cumulants[1]), irregularity(self.cumulants))
+
+    @cached_property
+    def _losses(self) -> Tensor:
+        """E of each row's loss A(η) − yη and of its derivatives, shape (order + 1, n)."""
+        model = self.potential
+        order = 6 if (model.design.largest * self._widths).max() > NARROW else 4
+        losses = model.family.expected(self.law, order)
+        losses[0].addcmul_(model.y, self.law.cumulants[0], value=-1)
+        losses[1].sub_(model.y)
+        return losses
+
+    @cached_property
+    def _derivatives(self) -> Array:
+        """E ∂_j^k of the total loss for k = 1, 2, ..., shape (order, m)."""
+        return self.potential.design.column_sums(self._losses[1:])
+
+    @cached_property
+    def _prior(self) -> Array:
+        return self.potential.priors.expected(self.marginals, *self.cumulants[:2])
+
+    def energy(self) -> float:
+        loss = float(self._losses[0].sum(dtype=torch.float64))
+        return loss + float(self._prior[0].sum()) + self.potential.constant
+
+    def gradient(self) -> Array:
+        return self._derivatives[0] + self._prior[1]
+
+    def shift(self, gradient: Array) -> Shift:
+        if self.potential.design.m <= WIDE:
+            return super().shift(gradient)
+        return self.potential.shift(self._losses[2], self._prior[2], gradient)
+
+    @cached_property
+    def hessian(self) -> Array:
+        return self.potential.design.gram(self._losses[2]) + np.diag(self._prior[2])
+
+    def field(self, j: int) -> Field:
+        return self._spliced(j) or _exact(self.potential, self.law, j, self.cumulants[:, j], None)
+
+    def _spliced(self, j: int) -> Field | None:
+        """With many rows, the series near the marginal, and a pass over the rows only beyond."""
+        model, table = self.potential, self.cumulants[:, [j]]
+        mean, spread = table[0, 0], math.sqrt(table[1, 0])
+        if not 0 < model.design.largest[j] * self._widths[j] < NARROW:
+            return None
+        derivatives = DesignMatrix(model.design.columns[[j]]).column_sums(self._losses[1:])
+        law, column = self.law, model.design.columns[j]
+        exact = cache(lambda: _exact(model, law, j, table[:, 0], None))
+
+        def function(x: Tensor) -> Tensor:
+            at = x[:, 0].double().cpu().numpy()
+            near = at.clip(mean - SPLICE * spread, mean + SPLICE * spread)
+            values = _series(derivatives, table, near[None] - mean)[0]
+            values = torch.from_numpy(values + model.priors.penalty(near, j)).to(x.device)
+            if (far := at != near).any():
+                ends, which = np.unique(near[far], return_inverse=True)
+                both = exact().probe(torch.from_numpy(np.append(ends, at[far])[:, None]).to(x))
+                values[far] += both[len(ends) :] - both[which]
+            return values
+
+        return Table(function, Link(), mean, spread, column)
+
+    def profiles(self, indices: Sequence[int], grid: Array) -> Array:
+        """Near the current marginals, a series gives all blocks' fields from one pass."""
+        model, which = self.potential, list(indices)
+        design, family, table = model.design, model.family, self.cumulants[:, which]
+        offsets = grid - table[0, :, None]
+        widths = self._widths[which]
+        if (np.abs(offsets[:, [0, -1]]).max(1) > SERIES_REACH * widths).any():
+            return super().profiles(indices, grid)
+        if len(which) == design.m:
+            derivatives = self._derivatives[:, which]
+        else:
+            derivatives = DesignMatrix(design.columns[which]).column_sums(self._losses[1:])
+        rest = model.priors.penalty(grid, np.array(which)[:, None])
+        for k in np.flatnonzero(design.largest[which] * widths > family.mild):
+            column = design.columns[which[k]]
+            limit = family.mild + family.smoothing * self.law.cumulants[1].sqrt()
+            if (wide := column.abs() * widths[k] > limit).any():
+                mild = DesignMatrix((column * ~wide)[None])
+                derivatives[:, k] = mild.column_sums(self._losses[1:])[:, 0]
+                rest[k] = _exact(model, self.law, which[k], table[:, k], wide).at(grid[k])
+        return _series(derivatives, table, offsets) + rest
+
+
+def _exact(
+    model: CanonicalGLM, law: Predictor, j: int, cumulants: Array, rows: Tensor | None
+) -> Table:
+    """The prior of block j plus the expected loss of some rows or all, valid at any distance."""
+    rows = model.design.columns[j] != 0 if rows is None else rows
+    column = model.design.columns[j][rows]
+    others = law.rows(rows).minus(j, column, cumulants)
+    profile, pull = model.family.profile(others, column), (column @ model.y[rows]).double()
+
+    def function(x: Tensor) -> Tensor:
+        at = x[:, 0].double()
+        return profile(at.to(column)) - pull * at + model.priors.penalty(at, j)
+
+    spread = math.sqrt(cumulants[1]) or 0.1 / max(model.design.largest[j], 1e-30)
+    return Table(function, Link(), cumulants[0], spread, column)
+
+
+def _series(derivatives: Array, table: Array, offsets: Array) -> Array:
+    """V_j at ``offsets`` from its mean, given the means of its derivatives under ρ_j.
+
+    Averaging over ρ_j applies the operator exp(Σ κ_r D^r / r!), so its inverse turns those means
+    into Taylor coefficients.
+    """
+    order = len(derivatives)
+    a, b, c = table[1] / 2, table[2] / 6, table[3] / 24
+    inverse = {2: -a, 3: -b, 4: a * a / 2 - c, 5: a * b}
+    taylor = derivatives.copy()
+    for r in range(2, order):
+        taylor[:-r] += inverse[r] * derivatives[r:]
+    total = np.zeros_like(offsets)
+    for k in range(order, 0, -1):
+        total += taylor[k - 1, :, None] / math.factorial(k)
+        total *= offsets
+    return total

@@ -1,0 +1,218 @@
+"""Measurements: y ~ N(η, σ²), whose averages need only two moments of each coefficient."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, LogNormal
+
+from wpcg.core.fields import Field, FunctionField
+from wpcg.core.marginals import Array, Marginal
+from wpcg.core.marginals.quantile import cumulants
+from wpcg.core.potential import Average, Lipschitz
+from wpcg.core.problem import Block
+from wpcg.core.translation import solve_shift
+from wpcg.potentials.regression.family import Family, Own
+from wpcg.potentials.regression.model import GLM, coupling
+
+
+class LinearGLM(GLM):
+    """Linear regression with Gaussian noise."""
+
+    @cached_property
+    def target(self) -> Tensor:
+        return self.y if self.offset is None else self.y - self.offset
+
+    @cached_property
+    def gram(self) -> Array:
+        return self.design.gram(torch.ones_like(self.y))
+
+    @cached_property
+    def log_weight(self) -> float:
+        """The coefficient of log σ in V."""
+        return self.design.n + (2 * self.noise_prior[0] + 1 if self.noise_sd is None else 0)
+
+    @cached_property
+    def constant(self) -> float:
+        total = self.design.n * math.log(2 * math.pi) / 2 + self.priors.constant
+        if self.noise_sd is not None:
+            return total
+        shape, scale = self.noise_prior
+        return total + math.lgamma(shape) - shape * math.log(scale) - math.log(2)
+
+    def noise_energy(self, sigma: Tensor, squares: Tensor | float) -> Tensor:
+        """The terms of V that hold σ, given the sum of squared residuals."""
+        scale = self.noise_prior[1] if self.noise_sd is None else 0.0
+        return (squares / 2 + scale) / sigma**2 + self.log_weight * sigma.log()
+
+    def _loss(self, eta: Tensor, y: Tensor) -> Tensor:
+        return (y - eta) ** 2
+
+    def _scaled(self, loss: Tensor, joint: Tensor) -> Tensor:
+        sigma = joint[..., -1] if self.noise_sd is None else joint.new_tensor(self.noise_sd)
+        return self.noise_energy(sigma, loss)
+
+    def average(
+        self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
+    ) -> Average:
+        return LinearAverage(self, blocks, marginals, level)
+
+    def _sigma(self, theta: Array) -> float:
+        if self.noise_sd is not None:
+            return self.noise_sd
+        residuals = self.target - self.design.tensor(theta) @ self.design.columns
+        return math.sqrt((float(residuals @ residuals) + 2 * self.noise_prior[1]) / self.log_weight)
+
+    def laplace(self) -> tuple[Array, Array]:
+        """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
+        theta, unknown = self.priors.loc, self.noise_sd is None
+        for _ in range(6 if unknown else 2):
+            precision = self._sigma(theta) ** -2
+            residuals = self.target - self.design.tensor(theta) @ self.design.columns
+            pull = (self.design.columns @ residuals).double().cpu().numpy()
+            _, slope, bend = self.priors.derivatives(theta)
+            hessian = precision * self.gram + np.diag(np.abs(bend))
+            theta = theta + solve_shift(hessian, slope - precision * pull).step
+        sds = hessian.diagonal() ** -0.5
+        if not unknown:
+            return theta, sds
+        spread = (2 * self.design.n) ** -0.5
+        return np.append(theta, -math.log(precision) / 2), np.append(sds, spread)
+
+    def start(self) -> list[Distribution]:
+        sigma = self._sigma(self.priors.loc)
+        normals = self._normals(sigma**-2)
+        if self.noise_sd is not None:
+            return normals
+        loc, scale = torch.tensor(
+            [math.log(sigma), (2 * self.design.n) ** -0.5], dtype=torch.float64
+        )
+        return [*normals, LogNormal(loc, scale)]
+
+    def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
+        if self.noise_sd is not None:
+            return Lipschitz(coupling(self.gram) / self.noise_sd**2)
+        return Lipschitz(coupling(self.average((), marginals).hessian), estimated=True)
+
+
+class LinearAverage(Average):
+    """Keeps the residuals at the mean, which one block's move updates in O(n)."""
+
+    potential: LinearGLM
+
+    @cached_property
+    def _moments(self) -> Array:
+        """The coefficients' means and variances, shape (2, m)."""
+        own = self.marginals[: self.potential.design.m]
+        return np.array([cumulants(m)[:2] for m in own]).T.copy()
+
+    @cached_property
+    def _residuals(self) -> Tensor:
+        design = self.potential.design
+        return self.potential.target - design.tensor(self._moments[0]) @ design.columns
+
+    def replace(self, updates: Mapping[int, Marginal]) -> Average:
+        new, design = super().replace(updates), self.potential.design
+        if isinstance(new, LinearAverage):
+            moments, residuals = self._moments.copy(), self._residuals
+            for j in (j for j in updates if j < design.m):
+                moments[:, j] = cumulants(updates[j])[:2]
+                residuals = residuals - (moments[0, j] - self._moments[0, j]) * design.columns[j]
+            new._moments, new._residuals, new.incremental = moments, residuals, True
+        return new
+
+    @cached_property
+    def _squares(self) -> float:
+        """The expected sum of squared residuals."""
+        at_mean = float(self._residuals.double().square().sum())
+        return at_mean + float(self.potential.norms @ self._moments[1])
+
+    @cached_property
+    def _noise(self) -> tuple[Array, Array]:
+        """Values of σ and their weights."""
+        if self.potential.noise_sd is not None:
+            return np.array([self.potential.noise_sd]), np.ones(1)
+        points, weights = (t.double().cpu().numpy() for t in self.marginals[-1].nodes())
+        return points[:, 0], weights
+
+    def _inverse(self, power: int) -> float:
+        """E σ^−power."""
+        return float(self._noise[1] @ self._noise[0] ** -float(power))
+
+    @cached_property
+    def _prior(self) -> Array:
+        own = self.marginals[: self.potential.design.m]
+        return self.potential.priors.expected(own, *self._moments)
+
+    @cached_property
+    def _pull(self) -> Array:
+        return (self.potential.design.columns @ self._residuals).double().cpu().numpy()
+
+    def energy(self) -> float:
+        model, (sigma, weights) = self.potential, self._noise
+        noise = weights @ model.noise_energy(torch.from_numpy(sigma), self._squares).numpy()
+        return float(noise + self._prior[0].sum()) + model.constant
+
+    def field(self, j: int) -> Field:
+        model = self.potential
+        if j == model.design.m:
+            return FunctionField(lambda x: model.noise_energy(x[:, 0], self._squares))
+        pull = float(model.design.columns[j] @ self._residuals)
+        return FunctionField(lambda x: self._parabola(j, pull, x[:, 0]))
+
+    def _parabola(self, j: int, pull: float, x: Any) -> Any:
+        offset, model = x - float(self._moments[0, j]), self.potential
+        squares = offset * (float(model.norms[j]) * offset / 2 - pull)
+        return self._inverse(2) * squares + model.priors.penalty(x, j)
+
+    def gradient(self) -> Array:
+        model = self.potential
+        slope = self._prior[1] - self._inverse(2) * self._pull
+        if model.noise_sd is not None:
+            return slope
+        squares = self._squares + 2 * model.noise_prior[1]
+        return np.append(slope, model.log_weight * self._inverse(1) - squares * self._inverse(3))
+
+    @cached_property
+    def hessian(self) -> Array:
+        model = self.potential
+        matrix = self._inverse(2) * model.gram + np.diag(self._prior[2])
+        if model.noise_sd is not None:
+            return matrix
+        cross = 2 * self._inverse(3) * self._pull[:, None]
+        squares = self._squares + 2 * model.noise_prior[1]
+        corner = 3 * squares * self._inverse(4) - model.log_weight * self._inverse(2)
+        return np.block([[matrix, cross], [cross.T, np.full((1, 1), math.fabs(corner))]])
+
+    @cached_property
+    def linked_hessian(self) -> Array:
+        if self.potential.noise_sd is not None:
+            return self.hessian
+        slopes = np.append(np.ones(len(self._pull)), self._inverse(2) / self._inverse(3))
+        return self.hessian * slopes * slopes[:, None]
+
+
+class Linear(Family):
+    name, outcome, options, potential = "linear", "real", ("noise_sd", "noise_prior"), LinearGLM
+    prior_scale = 100.0  # collinear slopes can be large
+
+    def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
+        return ((y - eta) / own[0]) ** 2 / 2
+
+    def derivatives(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
+        return [(eta - y) / own[0] ** 2, torch.ones_like(eta) / own[0] ** 2]
+
+    def level(self, y: Array, offset: Array | None) -> float:
+        return float(y.sum()) / len(y) - (0.0 if offset is None else float(offset.mean()))
+
+    def unit(self, y: Array, offset: Array | None) -> float:
+        values = y if offset is None else y - offset
+        return float(values.std()) or abs(float(values[0])) or 1.0
+
+    def prior_unit(self, y: Array, offset: Array | None, intercept: bool) -> float:
+        level = 0.0 if intercept else self.level(y, offset)
+        return self.prior_scale * math.hypot(self.unit(y, offset), level)

@@ -1,0 +1,185 @@
+"""Two classes: P(y = 1) = sigmoid(η)."""
+
+import math
+from functools import cache, partial
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from wpcg.core.marginals import Array, Marginal
+from wpcg.potentials.regression.canonical import CanonicalFamily, CanonicalGLM, Profile, summed
+from wpcg.potentials.regression.design import PIECE
+from wpcg.potentials.regression.family import Own
+from wpcg.potentials.regression.predictor import Predictor
+
+FOUR_NODES, EIGHT_NODES = 0.02, 1.0  # the largest variance of η that so many nodes resolve
+_SPACING, _LAST = 0.05, 30.0  # of a marginal's tabulated characteristic function, in 1/sd
+_TABLES: "WeakKeyDictionary[Marginal, Tensor]" = WeakKeyDictionary()
+softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float64
+
+
+class Logistic(CanonicalFamily):
+    """A = softplus: Gauss–Hermite quadrature where η is narrow, a Fourier integral elsewhere."""
+
+    name, outcome, options, potential = "logistic", "binary", ("positive",), CanonicalGLM
+    prior_scale, fixed_prior = 2.0, True
+    mild, smoothing, inverse_link = 0.75, 0.15, staticmethod(expit)
+
+    def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
+        return softplus(eta) - y * eta
+
+    def derivatives(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
+        p = eta.sigmoid()
+        return [p - y, p * (1 - p)]
+
+    def level(self, y: Array, offset: Array | None) -> float:
+        shift = 0.0 if offset is None else float(offset.mean())
+        return math.log((y.sum() + 0.5) / (len(y) - y.sum() + 0.5)) - shift
+
+    def peak(self, y: Tensor) -> Tensor:
+        return torch.full_like(y, 0.25)
+
+    def typical_curvature(self, y: Tensor) -> float:
+        return 0.25
+
+    def expected(self, law: Predictor, order: int) -> Tensor:
+        size = PIECE // 8
+        if (n := law.cumulants.shape[1]) > size:
+            parts = (law.rows(slice(i, i + size)) for i in range(0, n, size))
+            return torch.cat([self.expected(part, order) for part in parts], 1)
+        wide = self._wide(law)
+        narrow = law.cumulants if wide is None else law.cumulants[:, ~wide]
+        eta, weights = _hermite(narrow)
+        p, means = eta.sigmoid(), [(weights * softplus(eta)).sum(0)]
+        for _ in range(order):
+            weights = weights * p
+            means.append(weights.sum(0))
+        found = _derivative_matrix(order, eta.dtype, eta.device) @ torch.stack(means)
+        if wide is None:
+            return found
+        out = found.new_empty(order + 1, n)
+        out[:, ~wide], out[:, wide] = found, Spectrum(law.rows(wide)).derivatives(order)
+        return out
+
+    def profile(self, law: Predictor, column: Tensor) -> Profile:
+        wide = self._wide(law)
+        narrow = slice(None) if wide is None else ~wide
+        eta, weights = _hermite(law.cumulants[:, narrow])
+
+        def loss(rows: slice, shifts: Tensor) -> Tensor:
+            return (weights[:, rows] * softplus(eta[:, rows] + shifts[:, None])).sum(1)
+
+        near = summed(loss, column[narrow], len(eta))
+        if wide is None:
+            return near
+        spectrum = Spectrum(law.rows(wide))
+        far = summed(spectrum.loss, column[wide], spectrum.size)
+        return lambda t: near(t) + far(t)
+
+    def _wide(self, law: Predictor) -> Tensor | None:
+        """The rows that eight Gauss–Hermite nodes cannot take; None if there are none."""
+        wide = law.cumulants[1] > EIGHT_NODES
+        if law.sharp:
+            wide |= law.sharp_variance() > 0
+        return wide if wide.any() else None
+
+
+def _hermite(cumulants: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes and Edgeworth-corrected weights, each (Q, n), for laws with these cumulants."""
+    variance = cumulants[1].clamp(min=1e-12)
+    count = 8 if len(variance) and float(variance.max()) > FOUR_NODES else 4
+    nodes, weights, corrections = _hermite_rule(count, variance.dtype, variance.device)
+    sd = variance.sqrt()
+    skew, excess = cumulants[2] / (variance * sd), cumulants[3] / (variance * variance)
+    shape = torch.stack([skew, excess, skew * skew])
+    return torch.addcmul(cumulants[0], nodes, sd), torch.addmm(weights, corrections, shape)
+
+
+@cache
+def _hermite_rule(count: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    weights = (weights / weights.sum())[:, None]
+    terms = np.polynomial.hermite_e.hermevander(nodes, 6)[:, [3, 4, 6]] / [6, 24, 72]
+    terms *= np.array([3, 4, 6]) < count  # higher polynomials alias on so few nodes
+    parts = (nodes[:, None], weights, weights * terms)
+    return tuple(torch.from_numpy(part).to(device, dtype) for part in parts)
+
+
+@cache
+def _derivative_matrix(order: int, dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Maps (softplus, p, p², ...) to softplus and its derivatives, by p' = p − p²."""
+    matrix = np.zeros((order + 1, order + 1))
+    matrix[0, 0] = matrix[1, 1] = 1
+    for k in range(2, order + 1):
+        scaled = matrix[k - 1] * np.arange(order + 1)
+        matrix[k] = scaled - np.roll(scaled, 1)
+    return torch.from_numpy(matrix).to(device, dtype)
+
+
+class Spectrum:
+    """The mean of softplus(η) for any law of η, from its characteristic function.
+
+    softplus(u) = u/2 + log 2 + ∫₀^∞ (1 − cos ωu) / (ω sinh πω) dω. The midpoint rule of spacing
+    2π/P gives u/2 + P/4 − Σ_k cos(ω_k u)·(2π/P) / (ω_k sinh πω_k), with error exp(|u| − P).
+    """
+
+    def __init__(self, law: Predictor) -> None:
+        self.dtype = law.cumulants.dtype
+        self.mean, variance, third, fourth = law.cumulants.double()
+        sd = (variance + law.sharp_variance()).sqrt()
+        self.reach = 7 * sd + 18  # beyond it, softplus is its asymptote
+        highest = torch.minimum(8 / variance.sqrt(), _LAST / sd).clamp(max=6.0)
+        self.size = int((highest * self.reach).nan_to_num(1.0).max() / math.pi) + 1
+        spacing = (math.pi / self.reach)[:, None]
+        omega = self.omega = spacing * (torch.arange(self.size).to(spacing) + 0.5)
+        odd = third[:, None] * omega**3 / 6
+        weights = torch.complex(1 + fourth[:, None] * omega**4 / 24 - odd**2 / 2, -odd)
+        weights *= (
+            (-variance[:, None] * omega**2 / 2).exp() * spacing / (omega * (math.pi * omega).sinh())
+        )
+        for term in law.sharp.values():
+            rows = term.column != 0
+            weights[rows] *= _characteristic(term.marginal, term.column[rows, None] * omega[rows])
+        self.amplitude, self.phase = weights.abs(), weights.angle()
+
+    def loss(self, rows: slice, shifts: Tensor) -> Tensor:
+        """E softplus(η_i + shifts[k, i]) for some rows."""
+        u, reach = self.mean[rows] + shifts, self.reach[rows]
+        inside = u.clamp(-reach, reach)
+        waves = torch.addcmul(self.phase[rows], self.omega[rows], inside[..., None]).cos_()
+        return (inside + reach) / 2 - (waves * self.amplitude[rows]).sum(-1) + (u - reach).relu()
+
+    def derivatives(self, order: int) -> Tensor:
+        """E softplus^(k)(η_i) for k = 0 to ``order``."""
+        angle = self.phase + self.omega * self.mean.clamp(-self.reach, self.reach)[:, None]
+        real, imaginary = self.amplitude * angle.cos(), self.amplitude * angle.sin()
+        out = [self.loss(slice(None), self.mean.new_zeros(1, 1))[0]]
+        for _ in range(order):
+            real, imaginary = -self.omega * imaginary, self.omega * real
+            out.append(-real.sum(1))
+        out[1] += 0.5
+        return torch.stack(out).to(self.dtype)
+
+
+def _characteristic(marginal: Marginal, t: Tensor) -> Tensor:
+    """E exp(it(x − mean)), by cubic interpolation in a table kept for each marginal."""
+    points, weights = (part.double() for part in marginal.nodes())
+    centred = points[:, 0] - weights @ points[:, 0]
+    scale = 1.25 * float(weights @ centred.abs())  # the sd of a Gaussian; finite for heavy tails
+    if marginal not in _TABLES:
+        grid = torch.arange(-1, _LAST / _SPACING + 3).to(centred) * (_SPACING / scale)
+        table = torch.zeros_like(grid, dtype=torch.complex128)
+        for x, w in zip(centred.split(512), weights.split(512), strict=True):
+            angles = grid[:, None] * x
+            table += torch.complex(angles.cos() @ w, angles.sin() @ w)
+        _TABLES[marginal] = table
+    table, position = _TABLES[marginal], t.abs() * (scale / _SPACING)
+    inside = position < _LAST / _SPACING
+    position = position * inside
+    i, f = position.long(), position.frac()
+    value = (f - 1) * (f - 2) * ((f + 1) / 2 * table[i + 1] - f / 6 * table[i])
+    value += f * (f + 1) * ((f - 1) / 6 * table[i + 3] - (f - 2) / 2 * table[i + 2])
+    return torch.where(t < 0, value.conj(), value) * inside

@@ -8,6 +8,7 @@ import wpcg
 from wpcg.core.links import Link
 from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.diagnostics.ridges import endless_ridge
+from wpcg.potentials.black_box import with_averages
 
 Y = torch.tensor([2.8, 0.8, -0.3, 0.7, -0.1, 1.8], dtype=torch.float64)
 POSITIVE = {"bounds": (0, None)}
@@ -52,6 +53,6 @@ def vague(tau):
     ],
 )
 def test_a_ridge_is_endless_only_if_the_posterior_is_improper(make, expected):
-    problem, like = make(), Y[:0]
+    problem, like = with_averages(make()), Y[:0]
     marginals = [normal_in_link(0.3, 0.5, Link(*block.interval), like) for block in problem.blocks]
     assert endless_ridge(problem.potential.average(problem.blocks, marginals)) in expected

@@ -14,6 +14,7 @@ from tests.problems import exact
 from wpcg.core.links import Link
 from wpcg.core.marginals import Cloud
 from wpcg.core.marginals.quantile import normal_in_link
+from wpcg.potentials.black_box import with_averages
 from wpcg.potentials.cubature.arrays import many_level, two_level
 from wpcg.potentials.cubature.marginal import gauss, nodes
 from wpcg.potentials.cubature.rule import ladder
@@ -57,7 +58,7 @@ def test_a_clouds_rule_has_its_mean_and_covariance():
 @pytest.mark.parametrize("m", [2, 3, 4, 6, 14])
 def test_the_ladder_closes_in_on_a_lognormal_mean(m):
     blocks = [wpcg.Block(f"x{j}") for j in range(m)]
-    problem = wpcg.Problem(blocks, lambda *xs: sum(xs)[..., 0].exp())
+    problem = with_averages(wpcg.Problem(blocks, lambda *xs: sum(xs)[..., 0].exp()))
     marginals = [normal_in_link(0.0, m**-0.5, Link(), LIKE)] * m
     average = problem.potential.average(blocks, marginals, len(ladder((1,) * m)) - 1)
     assert average.finer() is None

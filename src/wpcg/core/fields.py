@@ -13,7 +13,7 @@ TILE = 2**18  # the most pairs held at once
 
 
 class Field(ABC):
-    """A real function on R^dim with its first two derivatives."""
+    """A real function on R^dim with its first two derivatives, such as V_j(x) = ∫ V dρ_−j."""
 
     @abstractmethod
     def derivatives(self, x: Tensor, order: int) -> list[Tensor]:

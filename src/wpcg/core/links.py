@@ -2,18 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from scipy.special import expit
+from torch import Tensor
 
 Array = NDArray[Any]
+Points = TypeVar("Points", Array, Tensor)
+
+INSIDE = 1e-12  # how far within a bound a particle on it is taken to lie
 
 
 @dataclass(frozen=True)
 class Link:
-    """The identity, an exponential away from one bound, or a logistic curve between two."""
+    """The identity, an exponential away from one bound, or a logistic curve between two.
+
+    It takes arrays and tensors alike.
+    """
 
     lower: float = -math.inf
     upper: float = math.inf
@@ -35,13 +43,16 @@ class Link:
         )
         return -low, high
 
-    def __call__(self, y: Array) -> Array:
+    def __call__(self, y: Points) -> Points:
         if self.sides == 0:
             return y
+        xp, sigmoid = _functions(y)
         if self.sides == 2:
             width = self.upper - self.lower
-            return np.where(y < 0, self.lower + width * expit(y), self.upper - width * expit(-y))
-        return self.lower + np.exp(y) if math.isfinite(self.lower) else self.upper - np.exp(-y)
+            return xp.where(
+                y < 0, self.lower + width * sigmoid(y), self.upper - width * sigmoid(-y)
+            )
+        return self.lower + xp.exp(y) if math.isfinite(self.lower) else self.upper - xp.exp(-y)
 
     def inverse(self, x: Array) -> Array:
         if self.sides == 0:
@@ -51,10 +62,21 @@ class Link:
             below = np.log(self.upper - x) if math.isfinite(self.upper) else 0.0
         return np.clip(above - below, *self.reach)
 
-    def log_slope(self, y: Array) -> Array:
-        """log g'(y)."""
+    def latent(self, x: Tensor) -> Tensor:
+        """``inverse`` for particles: one that sits on a bound must not become an outlier."""
         if self.sides == 2:
-            return math.log(self.upper - self.lower) - np.logaddexp(0, y) - np.logaddexp(0, -y)
+            return ((x - self.lower) / (self.upper - self.lower)).logit(INSIDE)
+        side, edge = self._sign, self.lower if self._sign > 0 else self.upper
+        return side * (side * (x - edge)).clamp(min=INSIDE).log() if side else x
+
+    def log_slope(self, y: Points) -> Points:
+        """log g'(y)."""
+        xp = _functions(y)[0]
+        if self.sides == 2:
+            zero = xp.zeros_like(y)
+            return (
+                math.log(self.upper - self.lower) - xp.logaddexp(zero, y) - xp.logaddexp(zero, -y)
+            )
         return y * self._sign
 
     def slope_at(self, x: Any) -> Any:
@@ -65,12 +87,18 @@ class Link:
             return 0 * x + 1
         return x - self.lower if math.isfinite(self.lower) else self.upper - x
 
-    def bend(self, y: Array) -> tuple[Array, Array]:
+    def bend(self, y: Points) -> tuple[Points, Points]:
         """The first two derivatives of log g'."""
+        xp, sigmoid = _functions(y)
         if self.sides == 2:
-            return -np.tanh(y / 2), -2 * expit(y) * expit(-y)
-        return np.full_like(y, self._sign), np.zeros_like(y)
+            return -xp.tanh(y / 2), -2 * sigmoid(y) * sigmoid(-y)
+        return xp.full_like(y, self._sign), xp.zeros_like(y)
 
     @property
     def _sign(self) -> float:
         return float(math.isfinite(self.lower) - math.isfinite(self.upper))
+
+
+def _functions(y: Array | Tensor) -> tuple[Any, Any]:
+    """The library of y, and its logistic function."""
+    return (torch, torch.sigmoid) if isinstance(y, Tensor) else (np, expit)

@@ -1,23 +1,20 @@
 """The potential V and its averages over a product of marginals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from wpcg.core.block import Block
 from wpcg.core.fields import Field, FunctionField, row_gradient
-from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.sampling import seeded
 from wpcg.core.translation import Shift, solve_shift
-
-if TYPE_CHECKING:
-    from wpcg.core.problem import Block
 
 
 @dataclass(frozen=True)
@@ -29,9 +26,29 @@ class Lipschitz:
 
 
 class Potential(ABC):
-    """V(x_1, ..., x_m). A structured potential averages itself faster than a black box can."""
+    """The function V(x_1, ..., x_m) in the term ∫ V dρ_1 ... dρ_m of F (equation 1 of the paper).
 
-    convex: bool = False  # smooth, with one mode: solvers need not search for others
+    Only ``__call__`` is required; V is then averaged by cubature. Override ``average`` if the
+    structure of V gives its averages faster.
+
+    Attributes:
+        convex: V is smooth and has one mode, so solvers need not search for others.
+        externals: If V = Σ_j V_j(x_j) − Σ_{i<j} K_ij(x_i − x_j), each V_j or None. Else empty.
+        kernels: Those K_ij by (i, j); a pair that is left out does not interact.
+    """
+
+    convex: bool = False
+    externals: Sequence[Field | None] = ()
+    kernels: Mapping[tuple[int, int], Any] = {}
+
+    @property
+    def pairwise(self) -> bool:
+        """Whether ``externals`` and ``kernels`` are the whole of V."""
+        return bool(self.externals)
+
+    def partners(self, j: int) -> dict[int, Any]:
+        """K_ij by i, for the blocks that interact with block j."""
+        return {sum(pair) - j: kernel for pair, kernel in self.kernels.items() if j in pair}
 
     @property
     def cost(self) -> int:
@@ -57,11 +74,11 @@ class Potential(ABC):
     def __call__(self, *xs: Tensor) -> Tensor:
         """V at one tensor (..., dim) a block; shape (...)."""
 
-    @abstractmethod
     def average(
-        self, blocks: Sequence["Block"], marginals: Sequence[Marginal], level: int = 0
+        self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
     ) -> "Average":
         """V under the product of ``marginals``. A higher ``level`` asks for finer integration."""
+        raise NotImplementedError("minimize supplies the averages of a V that has none of its own")
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         """This potential with its own tensors on ``device`` in ``dtype``."""
@@ -86,6 +103,20 @@ class Potential(ABC):
         return FunctionField(lambda x: self(*x.split(list(dims), -1)), chunk)
 
 
+class Function(Potential):
+    """A user's plain function of one tensor (..., dim) a block; None is V = 0."""
+
+    def __init__(self, function: Callable[..., Tensor] | None) -> None:
+        self.function = function
+
+    def __call__(self, *xs: Tensor) -> Tensor:
+        return 0 * xs[0].sum(-1) if self.function is None else self.function(*xs)
+
+    @property
+    def cost(self) -> int:
+        return getattr(self.function, "largest", 1)
+
+
 def coupling_norm(hessians: Tensor, dims: Sequence[int]) -> float:
     """The largest operator norm of a block row of Hessians (..., D, D) without its diagonal."""
     owner = torch.repeat_interleave(torch.tensor(dims)).to(hessians.device)
@@ -94,7 +125,10 @@ def coupling_norm(hessians: Tensor, dims: Sequence[int]) -> float:
 
 
 class Average(ABC):
-    """V under one product state. Everything is computed on demand."""
+    """V under one product ρ_1 ⊗ ... ⊗ ρ_m. Everything is computed on demand.
+
+    ``energy`` and ``field`` are required. The rest follows from them, or from V by autograd.
+    """
 
     incremental: bool = False  # built by updates in place of from scratch, so rounding differs
     chunk: int = 4096  # the most points at which V is evaluated at once
@@ -102,7 +136,7 @@ class Average(ABC):
     def __init__(
         self,
         potential: Potential,
-        blocks: Sequence["Block"],
+        blocks: Sequence[Block],
         marginals: Sequence[Marginal],
         level: int = 0,
     ) -> None:
@@ -141,7 +175,7 @@ class Average(ABC):
         values = [self.field(j)(x) for j, x in zip(indices, rows, strict=True)]
         return torch.stack(values).double().cpu().numpy()
 
-    def scout(self, j: int, x: Tensor) -> Tensor | None:
+    def far_values(self, j: int, x: Tensor) -> Tensor | None:
         """Rough values of V_j far and wide, to look for other wells; None if it can have none."""
         return None if self.potential.convex else self.field(j).probe(x)
 
@@ -174,7 +208,7 @@ class Average(ABC):
 
         A bounded block's diagonal entry leaves out the link's own curvature.
         """
-        bounded = any(block.bounds for block in self.blocks)
+        bounded = any(block.domain.bounded for block in self.blocks)
         return self._curvature(linked=True) if bounded else self.hessian
 
     def _curvature(self, linked: bool) -> Array:
@@ -184,8 +218,8 @@ class Average(ABC):
         for block, x, out in zip(
             self.blocks, points.split(dims, 1), slopes.split(dims, 1), strict=True
         ):
-            if linked and block.bounds:
-                out.copy_(Link(*block.interval).slope_at(x))
+            if linked and block.domain.bounded:
+                out.copy_(block.domain.link.slope_at(x))
         size = sum(dims)
         total = points.new_zeros(size, size)
         # Each point is repeated once for each row of its Hessian, so one pass gives them all.

@@ -10,11 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
-from wpcg.core.links import Link
+from wpcg.core.block import Block
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import QuantileMarginal
 from wpcg.core.potential import Average
-from wpcg.core.problem import Block
 
 NARROW = 1.5  # corrected sd over mean-field sd, above which users are warned
 
@@ -47,7 +46,7 @@ def linear_response(average: Average) -> LinearResponse | None:
             end += block.dim
             # The mean curvature keeps a narrow valley exact, but misses walls and kinks.
             product = matrix[part] @ mean_field[part]
-            if block.bounds or not 0.98 < product.trace() / block.dim < stiffest:
+            if block.domain.bounded or not 0.98 < product.trace() / block.dim < stiffest:
                 matrix[part] = _inverse(mean_field[part])
             own[part] = _inverse(matrix[part])
         factor, failed = lapack.dpotrf(matrix)
@@ -65,10 +64,10 @@ def _inverse(matrix: Array) -> Array:
 def _covariance(block: Block, marginal: Marginal) -> Array:
     if isinstance(marginal, QuantileMarginal):
         return np.array([[marginal.shape[1] ** 2]])
-    if not block.bounds:
+    if not block.domain.bounded:
         return marginal.cov.double().cpu().numpy()
     points, weights = (t.double().cpu().numpy() for t in marginal.nodes())
-    y = Link(*block.interval).inverse(points[:, 0])
+    y = block.domain.link.inverse(points[:, 0])
     return np.array([[weights @ (y - weights @ y) ** 2]])
 
 

@@ -32,7 +32,7 @@ def endless_ridge(average: Average) -> str | None:
         return None
     if average.potential.convex or average.marginals[0].mean.dtype != torch.float64:
         return None
-    links = [Link(*block.interval) for block in blocks]
+    links = [block.domain.link for block in blocks]
     energy = partial(_energy, average, links)
     pairs = zip(links, average.marginals, strict=True)
     low, centre, high = np.array(

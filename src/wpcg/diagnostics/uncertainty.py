@@ -1,15 +1,15 @@
 """How far a mean-field posterior can be trusted."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from wpcg.core.marginals import Array, QuantileMarginal
+from wpcg.core.marginals import Array, Marginal, QuantileMarginal
+from wpcg.core.problem import Problem
 from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
 from wpcg.diagnostics.pareto import pareto_k
-from wpcg.driver.result import Result
 
 POOR_FIT = 0.7
 HEAVY = 2.0  # excess kurtosis
@@ -46,14 +46,8 @@ class Uncertainty:
         )
 
 
-def assess(result: Result) -> Uncertainty | None:
-    """None unless the result is a fit of a posterior that ran its course."""
-    problem, marginals = result.problem, list(result.marginals.values())
-    if problem is None or not problem.is_posterior:
-        return None
-    if result.status not in ("converged", "max_iterations"):
-        return None
-    level = result.checkpoint.level if result.checkpoint else 0
+def assess(problem: Problem, marginals: Sequence[Marginal], level: int = 0) -> Uncertainty:
+    """The checks of a mean-field fit to a posterior, with V averaged by the rule of ``level``."""
     average = problem.potential.average(problem.blocks, marginals, level)
     with np.errstate(all="ignore"):
         response, k = linear_response(average), pareto_k(average)
@@ -67,7 +61,9 @@ def assess(result: Result) -> Uncertainty | None:
     if response is None:
         warnings.append("The sds could not be corrected: F does not curve upwards at this fit.")
         return Uncertainty(k, None, None, tuple(warnings))
-    pairs = [(b.name, m) for b, m in zip(problem.blocks, marginals, strict=True) if not b.bounds]
+    pairs = [
+        (b.name, m) for b, m in zip(problem.blocks, marginals, strict=True) if not b.domain.bounded
+    ]
     skewed = [n for n, m in pairs if isinstance(m, QuantileMarginal) and m.shape[3] > HEAVY]
     if skewed and len(marginals) > 1:
         warnings.append(

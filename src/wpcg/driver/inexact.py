@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -10,6 +10,9 @@ from wpcg.core.errors import InputError, check_choice, check_positive
 from wpcg.core.fields import Field, FunctionField, SumField
 from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Average
+from wpcg.core.solver import Move, Update
+from wpcg.core.state import State
+from wpcg.driver.iteration import Iteration, Outcome, Plain
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,22 @@ class Inexact:
     def at(self, iteration: int) -> float:
         shrink = self.rate**iteration if self.decay == "geometric" else iteration**-self.rate
         return float(self.size * shrink)
+
+    def around(self, plain: Plain) -> Iteration:
+        """The iteration with this error in every step."""
+
+        def step(state: State, move: Move) -> list[Update]:
+            if error := self.at(move.iteration):
+                move = replace(move, potential=Tilted.by_error(move.potential, error, move.taus[0]))
+            return plain.step(state, move)
+
+        def iterate(state: State, k: int, generator: torch.Generator) -> Outcome:
+            outcome = replace(plain, step=step)(state, k, generator)
+            if "residual" in outcome.row:
+                outcome.row["residual"] += self.at(k)
+            return outcome
+
+        return iterate
 
 
 class Tilted(Average):

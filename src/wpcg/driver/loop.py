@@ -32,20 +32,20 @@ class Loop:
     def run(self, resume: Checkpoint | None = None) -> Result:
         state = self.method.start
         if resume is not None:
-            state = State(state.problem, resume.marginals, resume.memory, resume.level)
+            state = resume.state(state)
             self._warned = dict.fromkeys(resume.warnings)
         self._warn([self.method.step_warning()])
         # Replaced whole, so that an interrupt at any point finds a consistent one.
-        last = resume or self._checkpoint(state, (self._first_row(state),))
+        last = resume or Checkpoint.of(state, (self._first_row(state),), tuple(self._warned))
         status: Status | None = None
         verdict: Verdict | None
         try:
             if resume is not None and resume.iteration and self._within_tolerance(resume.rows[-1]):
-                verdict = self.method.solver.certify(state, self.tolerance)
+                verdict = self.method.verdict(state, self.tolerance)
                 status, message = self._conclude(verdict, resume.rows[-1])
             while status is None and last.iteration < self.iterations:
                 state, row, verdict = self._iterate(state, last.rows[-1])
-                last = self._checkpoint(state, (*last.rows, row))
+                last = Checkpoint.of(state, (*last.rows, row), tuple(self._warned))
                 for callback in self.callbacks:
                     callback(last)
                 check_growth(last.rows)
@@ -73,18 +73,18 @@ class Loop:
     def _iterate(self, before: State, previous: Row) -> tuple[State, Row, Verdict | None]:
         solver, k = self.method.solver, int(previous["iteration"]) + 1
         started = time.perf_counter()
-        state, row, notices = self.method.advance(before, k)
-        seconds = time.perf_counter() - started
-        row = {"iteration": k, "objective": solver.objective(state)} | row
+        outcome = self.method.advance(before, k)
+        state, seconds = outcome.state, time.perf_counter() - started
+        row = {"iteration": k, "objective": solver.objective(state)} | outcome.row
         check_finite(state, row["objective"])
-        self._warn(notices)
+        self._warn(outcome.warnings)
 
         started, verdict = time.perf_counter(), None
         tested = self.tolerance > 0 and self.method.is_exact(state)
         if tested and (optimality := solver.optimality(state)) is not None:
             row["optimality"] = optimality
             if self._within_tolerance(row):
-                verdict = solver.certify(state, self.tolerance)
+                verdict = self.method.verdict(state, self.tolerance)
         row["seconds"] = previous["seconds"] + seconds + time.perf_counter() - started
         row |= self.measure(k, state, before)
         if verdict is not None and verdict.resume is not None:
@@ -124,8 +124,7 @@ class Loop:
         )
 
     def _diverged(self, error: DivergenceError, state: State, last: Checkpoint) -> str:
-        step = self.method.step
-        if step.name == "auto":
+        if self.method.acceleration:
             return f"Diverged after {last.iteration} iterations with automatic τ: {error}."
         tau = self.method.taus(state, last.iteration + 1)[0]
         return f"Diverged after {last.iteration} iterations with step τ = {tau:.6g}: {error}."
@@ -135,12 +134,6 @@ class Loop:
             if message and message not in self._warned:
                 self._warned[message] = None
                 warn(message)
-
-    def _checkpoint(self, state: State, rows: tuple[Row, ...]) -> Checkpoint:
-        iteration = int(rows[-1]["iteration"])
-        return Checkpoint(
-            iteration, state.marginals, state.memory, state.level, rows, tuple(self._warned)
-        )
 
     def _result(self, status: Status, message: str, last: Checkpoint) -> Result:
         problem = self.method.start.problem

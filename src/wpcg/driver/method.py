@@ -1,8 +1,7 @@
-"""One iteration of WPCG: a scheme, a solver and a step rule put together."""
+"""Puts a scheme, a solver and a step rule together, and wraps the extensions around them."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,12 +9,33 @@ import torch
 from wpcg.core.potential import Lipschitz
 from wpcg.core.sampling import seeded
 from wpcg.core.schemes import Random, Scheme
-from wpcg.core.solver import Move, Solver
+from wpcg.core.solver import Acceleration, Solver, Verdict
 from wpcg.core.state import State
 from wpcg.core.steps import Auto, StepRule, Theory
-from wpcg.driver.inexact import Inexact, Tilted
-from wpcg.driver.result import Row
+from wpcg.driver.inexact import Inexact
+from wpcg.driver.iteration import Iteration, Outcome, Plain
 from wpcg.driver.stochastic import Epochs
+
+
+def forward_backward(plain: Plain) -> Plain:
+    """Every step explicit in V, and proximal in the rest."""
+    return replace(plain, step=lambda state, move: plain.step(state, replace(move, explicit=True)))
+
+
+def accelerated(plain: Plain, solver: Solver, part: Acceleration, start: State) -> Iteration:
+    """The solver's own steps, each iteration followed by its safeguarded improvement."""
+    inner = replace(plain, step=partial(part.step, solver))
+
+    def iterate(before: State, k: int, generator: torch.Generator) -> Outcome:
+        outcome = inner(before, k, generator)
+        if part.best_responses:
+            del outcome.row["tau"]
+        if before.problem is not start.problem:  # a minibatch's F is too noisy for a safeguard
+            return outcome
+        better = part.improve(before, outcome.state, plain.scheme.simultaneous)
+        return replace(outcome, state=better.settled())
+
+    return iterate
 
 
 @dataclass(frozen=True)
@@ -29,6 +49,11 @@ class Method:
     seed: int = 0
     explicit: bool = False
     inexact: Inexact | None = None
+
+    @cached_property
+    def acceleration(self) -> Acceleration | None:
+        """None if the iterates are the paper's."""
+        return self.solver.acceleration if isinstance(self.step, Auto) else None
 
     @cached_property
     def lipschitz(self) -> Lipschitz:
@@ -45,22 +70,47 @@ class Method:
         problem = self.start.problem
         return Epochs(problem) if problem.potential.batch_share < 1 else None
 
+    @cached_property
+    def _iteration(self) -> Iteration:
+        plain = Plain(self.scheme, self.solver.step, self.taus, lambda: self.lipschitz.value)
+        iteration: Iteration = (plain := forward_backward(plain) if self.explicit else plain)
+        if self.inexact:
+            iteration = self.inexact.around(plain)
+        if part := self.acceleration:
+            iteration = accelerated(plain, self.solver, part, self.start)
+        if self.epochs:
+            iteration = self.epochs.around(iteration, damped=bool(part and part.best_responses))
+        return iteration
+
+    def advance(self, state: State, k: int) -> Outcome:
+        """Iteration k, from 1."""
+        if k == 1 and self.acceleration:
+            state = self.acceleration.start(state)
+        return self._iteration(state, k, seeded(self.seed, k))
+
+    def verdict(self, state: State, tolerance: float) -> Verdict:
+        """The solver's checks. Only the accelerated method jumps to a lower state."""
+        checks = self.solver.checks
+        verdict = checks.verdict(state, tolerance) if checks else Verdict()
+        return Verdict(resume=verdict.lower) if verdict.lower and self.acceleration else verdict
+
     def is_exact(self, state: State) -> bool:
         """Whether V is taken from all the data, as a test of convergence needs."""
         return state.problem is self.start.problem
 
-    def taus(self, state: State, iteration: int) -> list[float]:
-        """Each block's step in this iteration."""
+    def taus(self, state: State, k: int) -> list[float]:
+        """Each block's step in iteration k."""
         m = len(state.marginals)
-        if isinstance(self.step, Auto):
-            return self.solver.auto_steps(state, self.scheme.simultaneous)
-        if isinstance(self.step, Theory):
-            return [self.step.scale * self.scheme.recommended_step(m, self.lipschitz.value)] * m
-        return [self.step.at(iteration)] * m
+        if self.acceleration:
+            return self.acceleration.taus(state, self.scheme.simultaneous)
+        rule = Theory() if isinstance(self.step, Auto) else self.step
+        if isinstance(rule, Theory):
+            return [rule.scale * self.scheme.recommended_step(m, self.lipschitz.value)] * m
+        return [rule.at(k)] * m
 
     def step_warning(self) -> str | None:
         """A sentence if the first τ is outside the range of the scheme's theorem."""
-        if isinstance(self.step, Auto) or not self.scheme.simultaneous:
+        if self.acceleration or not self.scheme.simultaneous:
             return None
         tau, bound = self.taus(self.start, 1)[0], self.lipschitz
         limit = self.scheme.step_limit(len(self.start.marginals), bound.value)
@@ -71,61 +121,13 @@ class Method:
             f"({'estimated ' if bound.estimated else ''}L = {bound.value:.4g}); it may diverge."
         )
 
-    def advance(self, state: State, iteration: int) -> tuple[State, Row, list[str]]:
-        """The next state, its ``tau`` and ``residual``, and the solver's warnings."""
-        auto, generator = isinstance(self.step, Auto), seeded(self.seed, iteration)
-        if auto and iteration == 1:
-            state = self.solver.warm_start(state)
-        if (epochs := self.epochs) is None:
-            return self._sweep(state, iteration, generator)
-        if epochs.begins(iteration):
-            state = epochs.anchored(state, iteration)
-        else:
-            # A best response passes on the whole of a minibatch's noise, so it needs damping.
-            safe = min(epochs.share / 2, 1 / len(state.marginals))
-            damping = safe if auto and self.solver.best_responses else 1.0
-            state = epochs.sampled(state, iteration, generator, damping)
-        state, row, warnings = self._sweep(state, iteration, generator)
-        if epochs.begins(iteration + 1):
-            state = epochs.exact(state)
-        elif epochs.begins(iteration):
-            state = epochs.sampled(state, iteration, generator)  # spares the diagnostics a pass
-        return state, row | {"passes": epochs.passes(iteration)}, warnings
-
-    def _sweep(
-        self, state: State, iteration: int, generator: torch.Generator
-    ) -> tuple[State, Row, list[str]]:
-        auto, before = isinstance(self.step, Auto), state
-        taus = self.taus(state, iteration)
-        error = self.inexact.at(iteration) if self.inexact else 0.0
-        residuals: dict[int, float] = {}
-        warnings = []
-        for group in self.scheme.groups(len(taus), lambda: self.lipschitz.value, generator):
-            potential = Tilted.by_error(state.average, error, taus[0]) if error else state.average
-            steps = tuple(taus[j] for j in group)
-            move = Move(group, steps, potential, iteration, generator, self.explicit, auto)
-            updates = dict(zip(group, self.solver.step(state, move), strict=True))
-            state = state.moved({j: update.marginal for j, update in updates.items()})
-            for j, update in updates.items():
-                if update.memory:
-                    state = state.remembering(update.memory)
-                if update.residual is not None:
-                    residuals[j] = max(update.residual, residuals.get(j, 0.0))
-                if update.warning:
-                    warnings.append(update.warning)
-        if auto and self.is_exact(state):
-            state = self.solver.accelerate(before, state.settled(), self.scheme.simultaneous)
-        row = {"tau": min(taus)}
-        if residuals:
-            row["residual"] = error + math.hypot(*residuals.values())
-        return state.settled(), row, warnings
-
     def describe(self) -> dict[str, Any]:
         """Plain values for ``Result.info``."""
         info: dict[str, Any] = {
             "scheme": self.scheme.name,
             "solver": self.solver.name,
             "step": self.step.name,
+            "algorithm": "accelerated" if self.acceleration else "paper",
             "splitting": "forward_backward" if self.explicit else "proximal",
             "seed": self.seed,
         }

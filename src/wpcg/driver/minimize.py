@@ -1,6 +1,5 @@
 """``minimize``: checks its arguments, fills in the defaults and runs the loop."""
 
-import copy
 import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +20,7 @@ from wpcg.driver.loop import Callback, Loop
 from wpcg.driver.method import Method
 from wpcg.driver.monitor import Monitor
 from wpcg.driver.result import Checkpoint, Result
+from wpcg.potentials.black_box import with_averages
 from wpcg.potentials.probe import probe
 from wpcg.solvers.choice import candidates, check_solver, choose_solver
 
@@ -50,7 +50,8 @@ def minimize(
         problem: What to minimise.
         scheme: ``Parallel()`` (the default), ``Sequential()`` or ``Random()``.
         solver: By default the fastest that takes the problem.
-        step: A number (the paper's constant τ), a step rule, ``"theory"`` or ``"auto"`` (default).
+        step: A number (the paper's constant τ), a step rule, ``"theory"`` or ``"auto"``. The
+            last, the default, is an accelerated method; the others run the paper's iteration.
         iterations: The most to run; each solver has a default.
         tolerance: The distance to the minimiser, in units of each block's spread, at which to
             stop; each solver has a default. 0 runs exactly ``iterations`` iterations.
@@ -73,9 +74,9 @@ def minimize(
     _check_instance("solver", solver, Solver, "wpcg.Quantile()")
     check_solver(solver, problem)
     rule = _step_rule(step)
-    if iterations is None:  # a set τ needs far more iterations than best responses do
-        slower = solver.best_responses and not isinstance(rule, Auto)
-        iterations = solver.default_iterations * (4 if slower else 1)
+    if iterations is None:
+        longer = None if isinstance(rule, Auto) else solver.set_step_iterations
+        iterations = longer or solver.default_iterations
     tolerance = solver.default_tolerance if tolerance is None else tolerance
     check_count("iterations", iterations, least=0)
     check_positive("tolerance", tolerance, zero=True)
@@ -90,7 +91,7 @@ def minimize(
         raise InputError("Forward-backward and inexact steps need a set τ, such as step=constant.")
     device, dtype = _backend(device, dtype)
 
-    problem = copy.copy(problem)
+    problem = with_averages(problem)
     problem.potential = problem.potential.to(device, dtype)
     start = solver.init(problem, seeded(seed, 0), device, dtype)
     probe(start)

@@ -28,7 +28,7 @@ def reference_solution(problem: Problem) -> Reference | None:
     problem = copy.copy(problem)
     problem.potential = problem.potential.unbatched()
     for solver in candidates(problem):
-        if solver.name in ("quantile", "grid") and solver.refusal(problem) is None:
+        if solver.name in ("quantile", "grid") and solver.mismatch(problem) is None:
             tolerance = solver.default_tolerance / 100
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", WpcgWarning)  # the run itself gives them

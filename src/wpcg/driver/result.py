@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.problem import Problem
+from wpcg.core.state import State
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -14,7 +15,8 @@ if TYPE_CHECKING:
 
     from wpcg.diagnostics.uncertainty import Uncertainty
 
-Status = Literal["converged", "max_iterations", "diverged", "interrupted"]
+# The last two are a flow's.
+Status = Literal["converged", "max_iterations", "diverged", "interrupted", "finished", "blow_up"]
 Row = dict[str, float]
 
 
@@ -32,6 +34,23 @@ class Checkpoint:
     rows: tuple[Row, ...]
     warnings: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, state: State, rows: tuple[Row, ...], warnings: tuple[str, ...]) -> "Checkpoint":
+        arrays = state.memory.to_arrays()
+        for j, marginal in enumerate(state.anchor):
+            arrays |= {f"anchor/{j}/{key}": a for key, a in marginal.to_arrays().items()}
+        return cls(int(rows[-1]["iteration"]), state.marginals, arrays, state.level, rows, warnings)
+
+    def state(self, start: State) -> State:
+        """The inverse of ``of``, for the run that began at ``start``."""
+        anchor = []
+        for j, marginal in enumerate(self.marginals):
+            prefix = f"anchor/{j}/"
+            if own := {k[len(prefix) :]: a for k, a in self.memory.items() if k.startswith(prefix)}:
+                anchor.append(marginal.from_arrays(own, marginal.mean.device))
+        memory = start.memory.restored(self.memory)
+        return State(start.problem, self.marginals, memory, self.level, tuple(anchor))
+
 
 @dataclass(eq=False)
 class Result:
@@ -48,10 +67,12 @@ class Result:
         metrics: The problem's own figures, such as test error.
         warnings: What to know before trusting the result.
         notes: The problem's remarks, such as the scale of its coefficients.
-        info: How it was solved: scheme, solver, step, tolerance, L, the reference, and under
-            ``estimates`` the metrics that are only estimates. Plain JSON values.
+        info: How it was solved: scheme, solver, step, algorithm (``paper`` or ``accelerated``),
+            tolerance, L, the reference, and under ``estimates`` the metrics that are not exact.
         problem: The problem; None in a result loaded from disk.
         checkpoint: Pass it as ``resume`` to go on.
+        posterior: In a stored run, the ``Posterior`` that ``infer`` gave, if it ran.
+        flow: In a stored run, the ``Flow`` that ``evolve`` gave, if it ran.
     """
 
     status: Status
@@ -67,6 +88,8 @@ class Result:
     info: dict[str, Any] = field(default_factory=dict, repr=False)
     problem: Problem | None = field(default=None, repr=False)
     checkpoint: Checkpoint | None = field(default=None, repr=False)
+    posterior: Any = field(default=None, repr=False)  # of a higher layer, so not named here
+    flow: Any = field(default=None, repr=False)
 
     @cached_property
     def history(self) -> "pd.DataFrame":
@@ -83,13 +106,17 @@ class Result:
         """
         from wpcg.diagnostics.uncertainty import assess
 
-        return assess(self)
+        ran = self.status in ("converged", "max_iterations")
+        if not (ran and self.problem is not None and self.problem.is_posterior):
+            return None
+        level = self.checkpoint.level if self.checkpoint else 0
+        return assess(self.problem, list(self.marginals.values()), level)
 
     def summary(self) -> "pd.DataFrame":
         """A row a parameter: mean, sd, for a posterior the corrected sd, and quantiles."""
         from wpcg.driver.summary import summary_frame
 
-        return summary_frame(self)
+        return summary_frame(self.marginals, self.uncertainty)
 
     def plot(self) -> "Figure":
         """The marginals as a matplotlib figure."""
@@ -101,4 +128,4 @@ class Result:
         """Independent draws from the marginals, as ArviZ's posterior group."""
         from wpcg.driver.summary import to_arviz
 
-        return to_arviz(self, draws, chains, seed)
+        return to_arviz(self.marginals, self.status, draws, chains, seed)

@@ -2,15 +2,16 @@
 
 import copy
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import torch
 
 from wpcg.core.potential import Average
 from wpcg.core.problem import Problem
 from wpcg.core.state import State
+from wpcg.driver.iteration import Iteration, Outcome
 
-LONGEST_EPOCH = 20
+LONGEST_EPOCH = 20  # iterations; an older anchor corrects too little of the noise
 
 
 @dataclass(frozen=True)
@@ -37,36 +38,37 @@ class Epochs:
         full = math.ceil(iteration / self.length)
         return full + 2 * self.share * (iteration - full)
 
-    def anchored(self, state: State, iteration: int) -> State:
-        """Keep the state as the new anchor, in ``memory`` too so that a run can resume."""
-        self._anchors.clear()
-        self._anchors[(iteration - 1) // self.length] = state.average
-        return state.remembering(
-            {
-                f"anchor/{j}/{key}": value
-                for j, marginal in enumerate(state.marginals)
-                for key, value in marginal.to_arrays().items()
-            }
-        )
+    def around(self, inner: Iteration, damped: bool) -> Iteration:
+        """The iteration on minibatches. Best responses pass on all the noise: they are damped."""
+        damping = min(self.share / 2, 1 / len(self.problem.blocks)) if damped else 1.0
 
-    def sampled(
-        self, state: State, iteration: int, generator: torch.Generator, damping: float = 1.0
-    ) -> State:
+        def iterate(state: State, k: int, generator: torch.Generator) -> Outcome:
+            if self.begins(k):
+                self._anchors.clear()
+                self._anchors[self._epoch(k)] = state.average
+                state = replace(state, anchor=state.marginals)
+            else:
+                state = self._sampled(state, k, generator, damping)
+            outcome = inner(state, k, generator)
+            if self.begins(k + 1):
+                state = outcome.state.under(self.problem)
+            elif self.begins(k):  # spares the diagnostics a pass over the data
+                state = self._sampled(outcome.state, k, generator, 1.0)
+            else:
+                state = outcome.state
+            return Outcome(state, outcome.row | {"passes": self.passes(k)}, outcome.warnings)
+
+        return iterate
+
+    def _epoch(self, iteration: int) -> int:
+        return (iteration - 1) // self.length
+
+    def _sampled(self, state: State, k: int, generator: torch.Generator, damping: float) -> State:
         """The state with V estimated from a fresh minibatch."""
-        if (epoch := (iteration - 1) // self.length) not in self._anchors:
-            self._anchors[epoch] = self._restored(state)
-        problem = copy.copy(self.problem)
+        problem, epoch = copy.copy(self.problem), self._epoch(k)
+        if epoch not in self._anchors:  # the run was resumed
+            self._anchors[epoch] = problem.potential.average(
+                problem.blocks, state.anchor, state.level
+            )
         problem.potential = problem.potential.minibatch(self._anchors[epoch], generator, damping)
-        return State(problem, state.marginals, state.memory, state.level)
-
-    def exact(self, state: State) -> State:
-        """The state with V on all rows."""
-        return State(self.problem, state.marginals, state.memory, state.level)
-
-    def _restored(self, state: State) -> Average:
-        marginals = []
-        for j, marginal in enumerate(state.marginals):
-            prefix = f"anchor/{j}/"
-            arrays = {k[len(prefix) :]: v for k, v in state.memory.items() if k.startswith(prefix)}
-            marginals.append(marginal.from_arrays(arrays, marginal.mean.device))
-        return self.problem.potential.average(self.problem.blocks, marginals, state.level)
+        return state.under(problem)

@@ -2,7 +2,8 @@
 
 import math
 import re
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,37 +11,34 @@ from scipy.special import ndtri
 
 from wpcg.core.errors import check_count
 from wpcg.core.marginals import Array, Marginal
+from wpcg.core.names import JOINED, entry_names
 from wpcg.core.sampling import seeded
-from wpcg.problems.densities.parameters import JOINED, entry_names
-
-if TYPE_CHECKING:
-    from wpcg.driver.result import Result
+from wpcg.diagnostics.uncertainty import Uncertainty
 
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 
 
-def summary_frame(result: "Result") -> pd.DataFrame:
+def summary_frame(named: Mapping[str, Marginal], uncertainty: Uncertainty | None) -> pd.DataFrame:
     """A row for each coordinate of each block, indexed by ``parameter``.
 
     ``sd`` and the quantiles are the marginal's own. For a posterior, ``corrected_sd`` is the
     linear-response estimate of the posterior sd, which mean field understates.
     """
-    marginals = result.marginals.values()
+    marginals = named.values()
     columns = {
         "mean": np.concatenate([m.mean.double().cpu().numpy() for m in marginals]),
         "sd": np.concatenate([m.sd.double().cpu().numpy() for m in marginals]),
     }
-    uncertainty = result.uncertainty
     if uncertainty is not None and uncertainty.corrected_sd is not None:
         columns["corrected_sd"] = uncertainty.corrected_sd
     columns |= dict(zip(LEVELS, np.concatenate([_quantiles(m) for m in marginals]).T, strict=True))
-    return pd.DataFrame(columns, index=pd.Index(_names(result), name="parameter"))
+    return pd.DataFrame(columns, index=pd.Index(_names(named), name="parameter"))
 
 
-def _names(result: "Result") -> list[str]:
+def _names(named: Mapping[str, Marginal]) -> list[str]:
     """One for each coordinate of each block."""
     names = []
-    for name, marginal in result.marginals.items():
+    for name, marginal in named.items():
         parts = [name] if marginal.dim == 1 else name.split(JOINED)
         names += parts if len(parts) == marginal.dim else entry_names(name, [marginal.dim])
     return names
@@ -63,7 +61,7 @@ def _quantiles(marginal: Marginal) -> Array:
     return np.array(rows)
 
 
-def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0) -> Any:
+def to_arviz(named: Mapping[str, Marginal], status: str, draws: int, chains: int, seed: int) -> Any:
     """Independent draws from the product of the marginals, as ArviZ's posterior group.
 
     The chains are not Markov chains, so R-hat and effective sample size say nothing of the fit.
@@ -76,18 +74,16 @@ def to_arviz(result: "Result", draws: int = 1000, chains: int = 4, seed: int = 0
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     generator = seeded(seed)
-    points = np.hstack(
-        [m.sample(chains * draws, generator).cpu() for m in result.marginals.values()]
-    )
+    points = np.hstack([m.sample(chains * draws, generator).cpu() for m in named.values()])
     posterior = {
         name: points[:, columns].reshape(chains, draws, *columns.shape)
-        for name, columns in _variables(_names(result)).items()
+        for name, columns in _variables(_names(named)).items()
     }
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(posterior=posterior)
     else:
         data = arviz.from_dict({"posterior": posterior})
-    data["posterior"].attrs.update(inference_library="wpcg", status=result.status)
+    data["posterior"].attrs.update(inference_library="wpcg", status=status)
     return data
 
 

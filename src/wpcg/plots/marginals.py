@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,12 +14,9 @@ from torch import Tensor
 
 from wpcg.core.marginals import Array, Cloud, Marginal, as_array
 from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.plots import style
-from wpcg.potentials.pairwise import Pairwise
-
-if TYPE_CHECKING:
-    from wpcg.driver.result import Result
 
 MAX_PANELS = 20  # beyond this many coordinates, intervals replace densities
 MAX_LABELS = 60
@@ -29,7 +26,16 @@ SHARES = (0.99, 0.8, 0.6, 0.4, 0.2)
 SCORES = np.linspace(-3.3, 3.3, 241)
 
 
-def plot_marginals(result: "Result") -> Figure:
+class Solution(Protocol):
+    """What is drawn of a ``Result``."""
+
+    status: Any
+    marginals: dict[str, Marginal]
+    info: dict[str, Any]
+    problem: Problem | None
+
+
+def plot_marginals(result: Solution) -> Figure:
     """A density for each coordinate, or an interval if there are many; 2-D blocks share a plane."""
     if _on_one_line(result):
         figure, (axes,) = style.panels(size=(6.4, 4.0))
@@ -72,16 +78,15 @@ def plot_marginals(result: "Result") -> Figure:
     return figure
 
 
-def _title(result: "Result") -> str:
+def _title(result: Solution) -> str:
     status = "" if result.status == "converged" else f" ({result.status.replace('_', ' ')})"
     return f"{style.plain(result.info.get('problem', 'marginals'), 30)}{status}"
 
 
-def _on_one_line(result: "Result") -> bool:
+def _on_one_line(result: Solution) -> bool:
     """Whether the blocks are species that share a line. A stored result has only its label."""
     species = result.info.get("problem") in ("species", "barenblatt")
-    if result.problem is not None:
-        species = species or isinstance(result.problem.potential, Pairwise)
+    species = species or (result.problem is not None and result.problem.potential.pairwise)
     marginals = result.marginals.values()
     return species and len(marginals) <= MAX_LEGEND and all(m.dim == 1 for m in marginals)
 

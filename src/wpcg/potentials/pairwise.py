@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 import torch
 from torch import Tensor
 
+from wpcg.core.block import Block
 from wpcg.core.fields import Field, FunctionField, SumField
 from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Average, Lipschitz, Potential
-from wpcg.core.problem import Block
 from wpcg.potentials.kernels import Attraction, EvenKernel
 
 External = Callable[[Tensor], Tensor]
@@ -23,14 +23,13 @@ class Pairwise(Potential):
         kernels: K_ij by (i, j) with i < j; a pair left out does not interact.
     """
 
+    externals: Sequence[FunctionField | None]
+
     def __init__(
         self, externals: Sequence[External | None], kernels: Mapping[tuple[int, int], EvenKernel]
     ) -> None:
         self.externals = [None if v is None else FunctionField(v) for v in externals]
         self.kernels = dict(kernels)
-        self.partners: list[dict[int, EvenKernel]] = [{} for _ in externals]
-        for (i, j), kernel in self.kernels.items():
-            self.partners[i][j] = self.partners[j][i] = kernel
 
     def __call__(self, *xs: Tensor) -> Tensor:
         total = 0 * xs[0].sum(-1)
@@ -92,7 +91,7 @@ class PairwiseAverage(Average):
     def _terms(self, j: int, below: int) -> list[Field]:
         external = self.potential.externals[j]
         terms: list[Field] = [] if external is None else [external]
-        partners = self.potential.partners[j].items()
+        partners = self.potential.partners(j).items()
         return terms + [Attraction(k, self.marginals[i]) for i, k in partners if i < below]
 
 

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 import wpcg
 from tests.reference.species import CASES, LIMITS, errors, fixed_point, load, summary
-from wpcg.core.state import State
 from wpcg.solvers.grid.frame import moved
 
 
@@ -74,7 +73,7 @@ def test_a_tighter_accuracy_is_delivered():
 @pytest.mark.parametrize("case", ["overlap", "quartic"])
 def test_first_variation_variance_tells_a_solution_from_a_shifted_one(case):
     result = wpcg.minimize(wpcg.charged_species(**load(case)[0]))
-    state = State(result.problem, result.checkpoint.marginals)
+    state = result.checkpoint.state(wpcg.Grid().init(result.problem, None, "cpu", torch.float64))
     shifted = state.moved({0: moved(state.marginals[0], np.array([0.1, 0.0]))})
     assert result.history["first_variation_variance"].iloc[-1] < 1e-9
     assert wpcg.Grid().first_variation_variance(shifted)[0] > 0.01

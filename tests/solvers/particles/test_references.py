@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 import wpcg
 from tests.solvers.particles.support import (
@@ -13,10 +14,11 @@ from tests.solvers.particles.support import (
     species,
     species_errors,
 )
-from wpcg.core.state import State
+from wpcg.core.sampling import seeded
 from wpcg.problems.paper.logistic import logistic
 from wpcg.problems.paper.pima import pima
 
+DOUBLE = "cpu", torch.float64
 SOLVERS = [wpcg.Kernel, wpcg.Neural]
 
 
@@ -47,7 +49,7 @@ def test_overlapping_species_and_their_first_variation(solver):
 
     def variance(shift):
         problem = wpcg.charged_species(centers=np.add(SPECIES["overlap"]["centers"], shift))
-        state = State(problem, result.checkpoint.marginals, result.checkpoint.memory)
+        state = result.checkpoint.state(solver.init(problem, seeded(0, 0), *DOUBLE))
         return sum(solver.first_variation_variance(state))
 
     assert variance(0) < variance(0.2) / 50

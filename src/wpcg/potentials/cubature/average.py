@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from wpcg.core.fields import Field, SumField
-from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.potential import Average
@@ -109,7 +108,7 @@ class CubatureAverage(Average):
         smooth = [j for j, m in enumerate(self.marginals) if isinstance(m, QuantileMarginal)]
         if rule is None or len(smooth) <= SPARSE:
             return {}
-        for group in structure.strangers(self._neighbours, smooth):
+        for group in structure.independent_sets(self._neighbours, smooth):
             if len(group) < 8:
                 continue
             rows, weights = rule.over(self._neighbours[group].sum(0) > 0)
@@ -170,7 +169,7 @@ class CubatureAverage(Average):
 
     def _window(self, j: int) -> structure.Window:
         """Where a 1-D block's next step is likely to look."""
-        marginal, link = self.marginals[j], Link(*self.blocks[j].interval)
+        marginal, link = self.marginals[j], self.blocks[j].domain.link
         if isinstance(marginal, QuantileMarginal):
             centre, spread = marginal.location
             far, near = marginal.at(np.array([[-5.0, 5.0], [-4.0, 4.0]]))
@@ -200,7 +199,7 @@ class CubatureAverage(Average):
             self._tables[j].open(values)
         return np.array([self._table(j).at(x) for j, x in zip(indices, grid, strict=True)])
 
-    def scout(self, j: int, x: Tensor) -> Tensor:
+    def far_values(self, j: int, x: Tensor) -> Tensor:
         if len((others := self._others(j)).rows) > 12 or len(self._dims) > SPARSE:
             centre = self._tensor(np.concatenate([anchor(m) for m in self.marginals])[None])
             others = replace(others, points=centre, rows=np.arange(1), weights=np.ones(1))
@@ -233,7 +232,7 @@ class CubatureAverage(Average):
         offsets = x - x.mean(0)
         secant = (slopes - slopes.mean(0)).T @ offsets / (offsets**2).sum(0)
         if linked:
-            links = [Link(*block.interval) for block in self.blocks for _ in range(block.dim)]
+            links = [block.domain.link for block in self.blocks for _ in range(block.dim)]
             speed = np.array([link.slope_at(c).mean() for link, c in zip(links, x.T, strict=True)])
             secant *= speed * speed[:, None]
         return np.asarray((secant + secant.T) / 2)

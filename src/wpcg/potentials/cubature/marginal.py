@@ -30,7 +30,7 @@ def anchor(marginal: Marginal) -> Array:
     return np.array([min(max(marginal.cumulants[0], low), high)])
 
 
-def at_scores(marginal: Marginal, scores: Array, interval: tuple[float, float]) -> Array:
+def at_scores(marginal: Marginal, scores: Array, bounded: bool) -> Array:
     """Points for normal scores (n, dim) of mean 0 and variance 1, with the marginal's moments."""
     if isinstance(marginal, QuantileMarginal):
         y = marginal.at(scores)
@@ -38,7 +38,7 @@ def at_scores(marginal: Marginal, scores: Array, interval: tuple[float, float]) 
         return marginal.link(centre + (y - y.mean()) * (spread / (y.std() or 1.0)))
     mean, cov = (t.double().cpu().numpy() for t in (marginal.mean, marginal.cov))
     points = mean + scores @ _root(cov, 0.5)
-    if np.isfinite(interval).any():
+    if bounded:
         points = points.clip(*marginal.quantile([0.02, 0.98]).tolist())
     return points
 

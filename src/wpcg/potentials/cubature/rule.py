@@ -12,8 +12,8 @@ from itertools import accumulate
 
 import numpy as np
 
+from wpcg.core.block import Block
 from wpcg.core.marginals import Array, Marginal
-from wpcg.core.problem import Block
 from wpcg.potentials.cubature.arrays import capacity, many_level, two_level
 from wpcg.potentials.cubature.marginal import Nodes, anchor, at_scores, nodes
 
@@ -54,7 +54,7 @@ def spans(dims: Sequence[int]) -> list[slice]:
 def design(blocks: Sequence[Block], marginals: Sequence[Marginal], scores: Array) -> Array:
     """Joint points for an array of normal scores."""
     parts = zip(blocks, marginals, spans([m.dim for m in marginals]), strict=True)
-    return np.concatenate([at_scores(m, scores[:, s], b.interval) for b, m, s in parts], 1)
+    return np.concatenate([at_scores(m, scores[:, s], b.domain.bounded) for b, m, s in parts], 1)
 
 
 def tensor(marginals: Sequence[Marginal], order: int, without: int | None = None) -> Nodes:

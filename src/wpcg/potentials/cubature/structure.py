@@ -12,10 +12,10 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from wpcg.core.block import Block
 from wpcg.core.fields import Field
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
-from wpcg.core.problem import Block
 from wpcg.potentials.cubature.arrays import two_level
 from wpcg.potentials.cubature.rule import design, spans
 
@@ -40,7 +40,7 @@ def neighbours(joint: Field, blocks: Sequence[Block], marginals: Sequence[Margin
     return (coupled | coupled.T) & ~np.eye(m, dtype=bool)
 
 
-def strangers(coupled: Array, candidates: Sequence[int]) -> list[list[int]]:
+def independent_sets(coupled: Array, candidates: Sequence[int]) -> list[list[int]]:
     """The candidates in groups within which no two blocks interact."""
     groups: list[list[int]] = []
     for j in sorted(candidates, key=lambda j: coupled[j].sum()):

@@ -91,6 +91,8 @@ def barenblatt(exponent: float = 2.0, dim: int = 1, start_time: float = 0.1) -> 
     def artifacts(result: "Result") -> dict[str, "pd.DataFrame"]:
         import pandas as pd
 
+        if any("tau" not in row for row in result.rows[1:]):  # best responses follow no clock
+            return {}
         time = start_time + sum(row["tau"] for row in result.rows[1:])
         exact, found = Barenblatt(time, exponent, dim), result.marginals["density"]
         row = {

@@ -1,8 +1,8 @@
 """The terms of F on lattices. Whatever is costly is kept for the length of a run."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from typing import Any, TypeVar, cast
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
@@ -14,10 +14,9 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.potential import Average
 from wpcg.core.problem import Problem
-from wpcg.core.state import State
+from wpcg.core.state import Memory, State
 from wpcg.potentials.convolution import Convolution, Operator, evaluate, self_operator
 from wpcg.potentials.kernels import Attraction, EvenKernel, SelfInteraction
-from wpcg.potentials.pairwise import Pairwise
 from wpcg.solvers.grid.laws import Law, law_of
 
 T = TypeVar("T")
@@ -35,25 +34,22 @@ def grids(state: State) -> list[GridMarginal]:
 def _known_convex(problem: Problem) -> bool:
     """Whether F has one stationary point. ``Pairwise.convex`` counts the self-interactions."""
     alone = all(block.interaction is None for block in problem.blocks)
-    return problem.potential.convex and (alone or isinstance(problem.potential, Pairwise))
+    return problem.potential.convex and (alone or problem.potential.pairwise)
 
 
 class Fields:
     """One problem's laws, potentials and convolutions."""
 
-    def __init__(self, state: State) -> None:
-        self.blocks = state.problem.blocks
-        self.like = grids(state)[0].like
-        self.convex = _known_convex(state.problem)
+    def __init__(self, problem: Problem, like: torch.Tensor, smoothing: float) -> None:
+        self.blocks, self.like, self.convex = problem.blocks, like, _known_convex(problem)
         self.rounding = torch.finfo(self.like.dtype).eps
         laws = {h: law_of(h) for h in {b.internal for b in self.blocks} if h is not None}
         self.laws: list[Law] = [laws[b.internal] for b in self.blocks if b.internal is not None]
-        self.smoothing = 1e-4  # in heats; the solver sets it from its accuracy
+        self.smoothing = smoothing  # the error allowed in a convolution, in total pressures
         kernels = [
             b.interaction.kernel for b in self.blocks if isinstance(b.interaction, SelfInteraction)
         ]
-        if isinstance(potential := state.problem.potential, Pairwise):
-            kernels += potential.kernels.values()
+        kernels += problem.potential.kernels.values()
         self._strongest = max((abs(k.strength) for k in kernels), default=1.0)
         self._kept: dict[Hashable, tuple[Any, int]] = {}
         self._cells = 0
@@ -86,8 +82,8 @@ class Fields:
     def _negligible(self, *lattices: Lattice) -> float:
         """An error in a field that no block on these lattices would feel."""
         area = max(lattice.size * lattice.volume for lattice in lattices)
-        least_heat = min(law.pressure(np.array([1 / area]))[0] for law in set(self.laws)) * area
-        return float(self.smoothing * least_heat)
+        least = min(law.pressure(np.array([1 / area]))[0] for law in set(self.laws)) * area
+        return float(self.smoothing * least)
 
     def own(self, j: int, lattice: Lattice) -> Operator | None:
         """mass ↦ the first variation of W_j; None without self-interaction."""
@@ -146,7 +142,7 @@ class Fields:
         volume = marginal.lattice.volume
         return float(self.laws[j].energy(marginal.mass / volume).sum() * volume)
 
-    def heat(self, j: int, marginal: GridMarginal) -> float:
+    def total_pressure(self, j: int, marginal: GridMarginal) -> float:
         """The integral of the pressure: the energy that moves the block by about its spread."""
         volume = marginal.lattice.volume
         return float(self.laws[j].pressure(marginal.mass / volume).sum() * volume)
@@ -157,10 +153,10 @@ class Fields:
         total = 0.0
         for j, marginal in enumerate(marginals):
             total += self.internal(j, marginal) + mean(self.own_field(j, marginal), marginal) / 2
-        if len(marginals) == 1 and not isinstance(potential, Pairwise):
+        if len(marginals) == 1 and not potential.pairwise:
             values = evaluate(potential, marginals[0].lattice.points, self.like)
             return total + mean(values, marginals[0])
-        if not isinstance(potential, Pairwise):
+        if not potential.pairwise:
             return total + state.average.energy()
         for external, marginal in zip(potential.externals, marginals, strict=True):
             if external is not None:
@@ -177,17 +173,15 @@ def mean(values: Array, marginal: GridMarginal) -> float:
     return float(np.where(mass > 0, values.ravel(), 0.0) @ mass)
 
 
-# ``minimize`` copies the problem, so a run never sees the tables of an earlier one.
-_BY_PROBLEM: WeakKeyDictionary[Problem, Fields] = WeakKeyDictionary()
+@dataclass(frozen=True, eq=False)
+class GridMemory(Memory):
+    """What the grid solver carries between iterations."""
+
+    fields: Fields = field(metadata={"key": None})
+    refinement: Array = field(metadata={"key": "grid/refinement"})  # of each block, since the start
+    restarts: int = field(default=0, metadata={"key": "grid/restarts"})  # that the checks asked for
 
 
-def fields_of(state: State) -> Fields:
-    """The tables of this run."""
-    if state.problem not in _BY_PROBLEM:
-        _BY_PROBLEM[state.problem] = Fields(state)
-    return _BY_PROBLEM[state.problem]
-
-
-def objective(state: State) -> float:
+def objective(state: State[GridMemory]) -> float:
     """F, computed once."""
-    return state.cached("objective", lambda: fields_of(state).objective(state))
+    return state.cached("objective", lambda: state.memory.fields.objective(state))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wpcg.core.domain import Domain
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
@@ -18,11 +19,11 @@ def moved(marginal: GridMarginal, shift: Array, stretch: Array | float = 1.0) ->
     return replace(marginal, lattice=Lattice(lower, old.spacing * stretch, old.shape))
 
 
-def within(lattice: Lattice, bounds: tuple[float, float]) -> bool:
+def within(lattice: Lattice, domain: Domain) -> bool:
     """Whether the window keeps clear of the bounds, and so is free to move."""
     room = lattice.spacing / 4
     return bool(
-        (lattice.lower - room > bounds[0]).all() and (lattice.upper + room < bounds[1]).all()
+        (lattice.lower - room > domain.lower).all() and (lattice.upper + room < domain.upper).all()
     )
 
 
@@ -43,7 +44,7 @@ class Frame:
         still = not self.shift.any() and (self.stretch == 1).all()
         return self.origin if still else moved(self.origin, self.shift, self.stretch)
 
-    def toll(self, lattice: Lattice) -> Array:
+    def cost(self, lattice: Lattice) -> Array:
         """ψ and, outside the moved window, the least that it costs to get there."""
         window, total = self.marginal.lattice, np.zeros(lattice.shape)
         for axis, x in enumerate(np.ix_(*lattice.axes)):
@@ -58,12 +59,12 @@ def best_frame(
     fields: Fields, j: int, outer: Callable[[Lattice], Array], origin: GridMarginal, tau: float
 ) -> Frame:
     """Minimise the proximal objective over shifts and stretches, roughly, by Newton's method."""
-    dim, bounds = origin.dim, fields.blocks[j].interval
+    dim, domain = origin.dim, fields.blocks[j].domain
     variance = origin.moments[1].diagonal()
 
     def visit(frame: Frame) -> tuple[GridMarginal, float]:
         marginal = frame.marginal
-        if not within(marginal.lattice, bounds):
+        if not within(marginal.lattice, domain):
             return marginal, np.inf
         field = outer(marginal.lattice) + fields.own_field(j, marginal) / 2
         distance = frame.shift @ frame.shift + variance @ (frame.stretch - 1) ** 2
@@ -75,10 +76,10 @@ def best_frame(
         if not value < np.inf or (field := outer(marginal.lattice)).max() >= WALL:
             break
         gradient, hessian = _derivatives(marginal, field, fields.own_field(j, marginal))
-        heat, scale = fields.heat(j, marginal), marginal.scale
+        pressure, scale = fields.total_pressure(j, marginal), marginal.scale
         pull = np.r_[scale * frame.shift, variance * frame.stretch * (frame.stretch - 1)] / tau
-        gradient += pull - np.r_[np.zeros(dim), np.full(dim, heat)]
-        hessian += np.diag(np.r_[scale**2 / tau, scale**2 / tau + heat])
+        gradient += pull - np.r_[np.zeros(dim), np.full(dim, pressure)]
+        hessian += np.diag(np.r_[scale**2 / tau, scale**2 / tau + pressure])
         if not np.isfinite(hessian).all():
             break
         values, vectors = np.linalg.eigh(hessian)

@@ -9,8 +9,7 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import profile
 from wpcg.core.state import State
-from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import WALL, fields_of, grids, mean, objective
+from wpcg.solvers.grid.fields import WALL, GridMemory, grids, mean, objective
 from wpcg.solvers.grid.frame import moved, within
 from wpcg.solvers.grid.newton import DAMPING, newton_step
 from wpcg.solvers.grid.response import settle
@@ -32,8 +31,8 @@ def distance(a: GridMarginal, b: GridMarginal) -> float:
 class Joint:
     """Fields and changes of mass are flat vectors that run through every block's cells."""
 
-    def __init__(self, state: State) -> None:
-        self.state, self.fields, self.marginals = state, fields_of(state), grids(state)
+    def __init__(self, state: State[GridMemory]) -> None:
+        self.state, self.fields, self.marginals = state, state.memory.fields, grids(state)
         self._ends = np.cumsum([m.mass.size for m in self.marginals])[:-1]
         holding, residuals, slopes = [], [], []
         for j, marginal in enumerate(self.marginals):
@@ -100,14 +99,12 @@ class Joint:
         changes, lattices = self.split(change), [m.lattice for m in self.marginals]
         potential = self.state.problem.potential
         out = [np.zeros_like(part) for part in changes]
-        if len(changes) > 1 and not isinstance(potential, Pairwise):
+        if len(changes) > 1 and not potential.pairwise:
             out = self._by_difference(changes)
         for j, lattice in enumerate(lattices):
             if (own := self.fields.own(j, lattice)) is not None:
                 out[j] += own(changes[j])
-            for i, kernel in (
-                potential.partners[j].items() if isinstance(potential, Pairwise) else ()
-            ):
+            for i, kernel in potential.partners(j).items():
                 out[j] -= self.fields.convolution(kernel, lattices[i], lattice)(changes[i])
         return _flat(out)
 
@@ -144,8 +141,8 @@ class Joint:
         """The state with the lattices shifted, but for those that a bound holds."""
         updates = {}
         for j, (old, shift) in enumerate(zip(self.marginals, shifts, strict=True)):
-            new, bounds = moved(old, length * shift), self.fields.blocks[j].interval
-            if within(old.lattice, bounds) and within(new.lattice, bounds):
+            new, domain = moved(old, length * shift), self.fields.blocks[j].domain
+            if within(old.lattice, domain) and within(new.lattice, domain):
                 updates[j] = new
         return self.state.moved(updates)
 

@@ -6,20 +6,20 @@ import numpy as np
 import torch
 
 from wpcg.core import limits
-from wpcg.core.energies import Entropy
+from wpcg.core.block import Block
 from wpcg.core.errors import check_count, check_positive
-from wpcg.core.problem import Block, Problem
-from wpcg.core.solver import Move, Solver, Update, Verdict
+from wpcg.core.problem import Problem
+from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
-from wpcg.solvers.grid.fields import fields_of, grids, objective
+from wpcg.solvers.grid.acceleration import GridAcceleration
+from wpcg.solvers.grid.checks import GridChecks
+from wpcg.solvers.grid.fields import Fields, GridMemory, grids, objective
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.start import start
-from wpcg.solvers.grid.step import UNLIMITED, EscapeError, Step, sweep, variation_variance
-from wpcg.solvers.grid.verdict import REFINEMENT, Examiner
+from wpcg.solvers.grid.step import Step, variation_variance
 from wpcg.solvers.grid.window import Window
 
 CELLS = {1: 512, 2: 48}  # by dimension
-GRACE = 2  # iterations for which a block that nothing holds waits for the others
 
 # Overflow and NaN are looked for in the results, and end a run as diverged.
 quiet = np.errstate(all="ignore")
@@ -65,11 +65,11 @@ class Grid(Solver):
         cells = refinement * (self.cells or CELLS[block.dim])
         tail = float(np.clip(1e-3 * self.accuracy, 1e-13, 1e-6))
         return Window(
-            cells, cells / (16 * 2 ** (2 - block.dim)), tail, self.max_cells, block.interval
+            cells, cells / (16 * 2 ** (2 - block.dim)), tail, self.max_cells, block.domain
         )
 
     def _windows(self, state: State) -> list[Window]:
-        return list(map(self._window, state.problem.blocks, state.memory[REFINEMENT]))
+        return list(map(self._window, state.problem.blocks, state.memory.refinement))
 
     @quiet
     def init(
@@ -77,25 +77,14 @@ class Grid(Solver):
     ) -> State:
         like = torch.empty(0, device=device, dtype=dtype)
         marginals = tuple(start(b, self._window(b, 1.0), like) for b in problem.blocks)
-        state = State(problem, marginals, {REFINEMENT: np.ones(len(marginals))})
-        fields_of(state).smoothing = self.accuracy / 2
-        return state
-
-    def warm_start(self, state: State) -> State:
-        """The kink at the edge of a support would soon ask for finer lattices anyway."""
-        smooth = [isinstance(block.internal, Entropy) for block in state.problem.blocks]
-        return state.remembering({REFINEMENT: np.where(smooth, 1.0, 4 / 3)})
+        fields = Fields(problem, like, self.accuracy / 2)
+        return State(problem, marginals, GridMemory(fields, np.ones(len(marginals))))
 
     @quiet
     def step(self, state: State, move: Move) -> list[Update]:
-        fields, windows, updates = fields_of(state), self._windows(state), []
+        fields, windows, updates = state.memory.fields, self._windows(state), []
         for j, tau in zip(move.blocks, move.taus, strict=True):
-            marginal = grids(state)[j]
-            try:
-                marginal = Step(fields, move.potential, j, windows[j])(marginal, tau)
-            except EscapeError:  # the others may hold it once they have settled
-                if not (move.automatic and len(windows) > 1 and move.iteration <= GRACE):
-                    raise
+            marginal = Step(fields, move.potential, j, windows[j])(grids(state)[j], tau)
             warning = None
             if windows[j].unresolved(marginal):
                 warning = (
@@ -113,29 +102,18 @@ class Grid(Solver):
     def optimality(self, state: State) -> float:
         return float(joint(state).remaining)
 
-    def auto_steps(self, state: State, simultaneous: bool) -> list[float]:
-        return [UNLIMITED] * len(state.marginals)
-
     @quiet
     def first_variation_variance(self, state: State) -> list[float]:
-        fields = fields_of(state)
+        fields = state.memory.fields
         return [
             variation_variance(fields, j, m, fields.outer(state.average, j, m.lattice))
             for j, m in enumerate(grids(state))
         ]
 
-    @quiet
-    def accelerate(self, before: State, after: State, simultaneous: bool) -> State:
-        """Newton's step for all blocks, after moving them in turn if together they overshot."""
-        value = objective(before)
-        if simultaneous and not objective(after) <= value + 1e-9 * abs(value):
-            after = sweep(before, self._windows(before))
-        after = joint(after).improved()
-        for _ in range(4):  # this close, another sweep would only stir up the softest modes
-            if self.default_tolerance < joint(after).remaining < 1e-3:
-                after = joint(after).improved()
-        return after
+    @property
+    def acceleration(self) -> GridAcceleration:
+        return GridAcceleration(self._windows, self.default_tolerance)
 
-    @quiet
-    def certify(self, state: State, tolerance: float) -> Verdict:
-        return Examiner(state, self._windows(state), self.accuracy).verdict()
+    @property
+    def checks(self) -> GridChecks:
+        return GridChecks(self._windows, self.accuracy)

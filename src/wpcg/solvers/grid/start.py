@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, constraints
 
+from wpcg.core.block import Block
 from wpcg.core.errors import InputError
-from wpcg.core.links import Link
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes
-from wpcg.core.problem import Block
 from wpcg.core.sampling import draw, seeded
 from wpcg.solvers.grid.window import Window, with_moments
 
@@ -24,8 +23,8 @@ def start(block: Block, window: Window, like: Tensor) -> GridMarginal:
     init = block.init
     if isinstance(init, Tensor):
         return _from_points(init.cpu().numpy(), window, like)
-    if init is None and block.bounds is not None:
-        link = Link(*block.interval)
+    if init is None and block.domain.bounded:
+        link = block.domain.link
 
         def mapped(x: Array) -> Array:
             y = link.inverse(x[:, 0])
@@ -34,13 +33,13 @@ def start(block: Block, window: Window, like: Tensor) -> GridMarginal:
         return _from_density(mapped, link(np.array([[-4.0], [4.0]])), window, like)
     init = init or Normal(torch.zeros(block.dim, dtype=torch.float64), 1.0)
     points = draw(init, 2048, seeded(0)).cpu().numpy()
-    points = points[((points >= window.bounds[0]) & (points <= window.bounds[1])).all(1)]
+    points = points[block.domain.contains(points)]
     if not len(points):
         raise InputError(f"init of block {block.name!r} has next to no mass within its bounds.")
     try:
         if init.support is not None and not init.support.is_discrete:
             marginal = _from_density(lambda x: _log_prob(init, x), points, window, like)
-            return marginal if block.bounds else _with_own_moments(marginal, init)
+            return marginal if block.domain.bounded else _with_own_moments(marginal, init)
     except (NotImplementedError, ValueError):  # it can only be sampled
         pass
     return _from_points(points, window, like)

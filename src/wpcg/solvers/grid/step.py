@@ -13,7 +13,7 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, faces
 from wpcg.core.potential import Average
 from wpcg.core.state import State
-from wpcg.solvers.grid.fields import WALL, Fields, fields_of, grids, mean
+from wpcg.solvers.grid.fields import WALL, Fields, grids, mean
 from wpcg.solvers.grid.frame import Frame, best_frame
 from wpcg.solvers.grid.newton import equilibrate
 from wpcg.solvers.grid.response import Response, settle
@@ -22,7 +22,9 @@ from wpcg.solvers.grid.transport import Transport
 from wpcg.solvers.grid.window import Window, remap
 
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser
-NEARLY_STILL = 0.01  # the first variation's sd, in heats, below which the lattice stays in place
+NEARLY_STILL = (
+    0.01  # the first variation's sd, in pressures, below which the lattice stays in place
+)
 
 
 class EscapeError(DivergenceError):
@@ -33,7 +35,7 @@ def sweep(state: State, windows: Sequence[Window]) -> State:
     """The state after each block in turn has gone to its minimiser, if it has one."""
     for j, window in enumerate(windows):
         with suppress(EscapeError):
-            step = Step(fields_of(state), state.average, j, window)
+            step = Step(state.memory.fields, state.average, j, window)
             state = state.moved({j: step(grids(state)[j], UNLIMITED)}).settled()
     return state
 
@@ -62,8 +64,8 @@ class Step:
             return self._fit(old, self.minimiser, None)
         fields, j = self.fields, self.j
         frame = Frame(old, np.zeros(old.dim), np.ones(old.dim))
-        unrest = np.sqrt(variation_variance(fields, j, old, self.outer(old.lattice)))
-        if unrest > NEARLY_STILL * fields.heat(j, old):
+        imbalance = np.sqrt(variation_variance(fields, j, old, self.outer(old.lattice)))
+        if imbalance > NEARLY_STILL * fields.total_pressure(j, old):
             frame = best_frame(fields, j, self.outer, old, tau)
         start = frame.marginal
         return self._fit(start, lambda _, lattice: self._proximal(frame, tau, lattice), start)
@@ -118,9 +120,9 @@ class Step:
     def _proximal(self, frame: Frame, tau: float, lattice: Lattice) -> GridMarginal:
         """The step with the distance from the moved start linearised halfway along it."""
         start, law = remap(frame.marginal, lattice), self.fields.laws[self.j]
-        outer = self.outer(lattice) + frame.toll(lattice) / tau
+        outer = self.outer(lattice) + frame.cost(lattice) / tau
         # τ in units of the time that diffusion takes to cross the block.
-        crossing = frame.stretch * self.fields.heat(self.j, start) / start.scale**2
+        crossing = frame.stretch * self.fields.total_pressure(self.j, start) / start.scale**2
         tau = min(tau, 1e7 / crossing.min())
         floor = _floor(start, tau * crossing.min())
         transport, end = Transport(law, lattice.volume, start.mass, []), start

@@ -7,22 +7,22 @@ from functools import cache
 import numpy as np
 import torch
 
+from wpcg.core.block import Block
 from wpcg.core.fields import Field, SumField, interaction_field
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import mesh
 from wpcg.core.potential import Average
-from wpcg.core.problem import Block
 from wpcg.core.state import State
 from wpcg.potentials.convolution import evaluate
 from wpcg.potentials.kernels import Attraction, SelfInteraction
-from wpcg.solvers.grid.fields import Fields, fields_of, grids
+from wpcg.solvers.grid.fields import Fields, grids
 
 Probe = Callable[[Array], Array]
 
 ZOOMS = np.array([2.0, 4, 8, 16, 64, 256, 1024])  # windows searched, as multiples of the block's
 SIDE = {1: 256, 2: 20}  # points across each
-SEARCHES = 6  # hollows followed downhill
+SEARCHES = 6  # wells followed downhill
 
 
 def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
@@ -30,7 +30,7 @@ def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
 
     def probe(points: Array) -> Array:
         values = np.full(len(points), np.inf)
-        inside = ((points > block.interval[0]) & (points < block.interval[1])).all(1)
+        inside = block.domain.contains(points)
         with suppress(ValueError, RuntimeError):  # it may check its arguments, far from home
             values[inside] = evaluate(field.probe, points[inside], like)
         return np.where(np.isfinite(values), values, np.inf)
@@ -60,12 +60,14 @@ def leaks(fields: Fields, average: Average, j: int, marginal: GridMarginal) -> b
     values = field((marginal.moments[0] + radii[:, None, None] * rays).reshape(-1, dim))
     costs = values.reshape(len(radii), -1).min(1) + fields.laws[j].potential(radii**-dim)
     far, farther = costs.reshape(2, -1).min(1)
-    return bool(farther < level < np.inf or farther < far - 0.01 * fields.heat(j, marginal))
+    return bool(
+        farther < level < np.inf or farther < far - 0.01 * fields.total_pressure(j, marginal)
+    )
 
 
-def outposts(state: State, j: int, negligible: float) -> Array:
+def distant_wells(state: State, j: int, negligible: float) -> Array:
     """Points (n, dim) outside block j's window at which the field is low enough to hold mass."""
-    fields, marginal = fields_of(state), grids(state)[j]
+    fields, marginal = state.memory.fields, grids(state)[j]
     field, level = _felt(fields, state.average, j, marginal)
     lattice = marginal.lattice
     centre, half = (lattice.upper + lattice.lower) / 2, (lattice.upper - lattice.lower) / 2
@@ -76,19 +78,19 @@ def outposts(state: State, j: int, negligible: float) -> Array:
     return np.asarray(points[(weight > negligible) & (np.abs(offsets) > half).any(1)])
 
 
-def other_hollow(field: Probe, half: Array, near: Array) -> Array | None:
+def other_well(field: Probe, half: Array, near: Array) -> Array | None:
     """The lowest local minimum found that is not within ``near`` of the origin."""
-    points, values, _ = _explore(field, half, near, hollows_only=True)
+    points, values, _ = _explore(field, half, near, wells_only=True)
     away = (np.abs(points) > near).any(1)
     return points[away][values[away].argmin()] if away.any() else None
 
 
 def _explore(
-    field: Probe, half: Array, near: Array, hollows_only: bool = False
+    field: Probe, half: Array, near: Array, wells_only: bool = False
 ) -> tuple[Array, Array, Array]:
     """Points in ever wider windows around the origin, the field there, and their spacing.
 
-    The lowest hollows beyond ``near`` are followed downhill.
+    The lowest wells beyond ``near`` are followed downhill.
     """
     dim = len(half)
     unit, side = _pattern(dim), SIDE[dim]
@@ -98,13 +100,13 @@ def _explore(
         (2 * sizes / side).repeat(len(unit), 0),
     )
     values = field(points)
-    # A hollow next to the origin is only the coarse pattern's view of the one that is known.
-    away = (np.abs(points) > np.maximum(near, steps * hollows_only)).any(1)
-    hollows = np.flatnonzero(_hollow(values.reshape(-1, *[side] * dim)) & away)
-    hollows = hollows[np.argsort(values[hollows])[:SEARCHES]]
-    if len(hollows):
-        points[hollows], values[hollows] = _descend(field, points[hollows], steps[hollows])
-    kept = hollows if hollows_only else slice(None)
+    # A well next to the origin is only the coarse pattern's view of the one that is known.
+    away = (np.abs(points) > np.maximum(near, steps * wells_only)).any(1)
+    wells = np.flatnonzero(_well(values.reshape(-1, *[side] * dim)) & away)
+    wells = wells[np.argsort(values[wells])[:SEARCHES]]
+    if len(wells):
+        points[wells], values[wells] = _descend(field, points[wells], steps[wells])
+    kept = wells if wells_only else slice(None)
     return points[kept], values[kept], steps[kept]
 
 
@@ -128,7 +130,7 @@ def sketch(field: Field) -> Field:
     return field
 
 
-def _hollow(values: Array) -> Array:
+def _well(values: Array) -> Array:
     """Flat: whether each value lies below its neighbours along every axis but the first."""
     lowest = np.isfinite(values)
     for axis in range(1, values.ndim):

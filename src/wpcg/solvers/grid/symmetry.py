@@ -13,7 +13,6 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.state import State
 from wpcg.potentials.kernels import SelfInteraction
-from wpcg.potentials.pairwise import Pairwise
 from wpcg.solvers.grid.fields import grids
 
 PROBES = 64  # points at which each V_j and K_ij is tried
@@ -23,7 +22,7 @@ def symmetries(state: State) -> list[list[Array]]:
     """For each such motion and each block, the velocity (cells, dim) on its lattice."""
     problem, marginals = state.problem, grids(state)
     potential, blocks = problem.potential, problem.blocks
-    if not isinstance(potential, Pairwise) or potential.convex or any(b.bounds for b in blocks):
+    if not potential.pairwise or potential.convex or any(b.domain.bounded for b in blocks):
         return []
     kernels = dict(potential.kernels)
     for j, block in enumerate(blocks):

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from wpcg.core.domain import Domain
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
@@ -21,7 +22,7 @@ class Window:
     detail: float  # cells within the length over which the density changes
     tail: float  # the share of mass and of variance that may lie beyond each side
     most: int  # cells in all
-    bounds: tuple[float, float]
+    domain: Domain
 
     def occupied(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """The corners of the box outside of which only ``tail`` lies."""
@@ -39,8 +40,10 @@ class Window:
         lattice, (low, high) = marginal.lattice, self.occupied(marginal)
         room = np.maximum(CLEARANCE * (high - low), lattice.spacing / 2)
         return (
-            (low - lattice.lower < room) & (lattice.lower - self.bounds[0] > lattice.spacing / 4),
-            (lattice.upper - high < room) & (self.bounds[1] - lattice.upper > lattice.spacing / 4),
+            (low - lattice.lower < room)
+            & (lattice.lower - self.domain.lower > lattice.spacing / 4),
+            (lattice.upper - high < room)
+            & (self.domain.upper - lattice.upper > lattice.spacing / 4),
         )
 
     def better(self, marginal: GridMarginal, also: GridMarginal | None = None) -> Lattice | None:
@@ -69,7 +72,7 @@ class Window:
 
     def lattice(self, low: Array, high: Array, spacing: Array) -> Lattice:
         """The part of a box within the bounds, as finely divided as ``most`` allows."""
-        low, high = np.maximum(low, self.bounds[0]), np.minimum(high, self.bounds[1])
+        low, high = np.maximum(low, self.domain.lower), np.minimum(high, self.domain.upper)
         counts = np.maximum(np.ceil((high - low) / spacing), FEWEST)
         if counts.prod() > self.most:
             counts = np.floor(counts * (self.most / counts.prod()) ** (1 / len(counts)))

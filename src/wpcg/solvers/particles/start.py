@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
+from wpcg.core.block import Block
 from wpcg.core.errors import InputError
-from wpcg.core.problem import Block
 from wpcg.core.sampling import child_seed, draw, even_normal, sobol
-from wpcg.solvers.particles.bounds import Link
 
 
 def even_levels(n: int, dim: int, generator: torch.Generator) -> Tensor:
@@ -47,7 +46,7 @@ def gaussian_parts(init: Distribution | Tensor | None) -> tuple[Tensor, Tensor] 
 
 def start_points(block: Block, n: int, generator: torch.Generator) -> Tensor:
     """n points from the block's ``init``, in float64 on the CPU; strays are reflected inside."""
-    init, link = block.init, Link(*block.interval)
+    init, link = block.init, block.domain.link
     if init is None:
         return link(normal_scores(n, block.dim, generator))
     if isinstance(init, Tensor):
@@ -61,7 +60,7 @@ def start_points(block: Block, n: int, generator: torch.Generator) -> Tensor:
         points = _spread(init, n, block.dim, generator)
     if not points.isfinite().all():
         raise InputError(f"init of block {block.name!r} draws points that are not finite.")
-    return link.reflect(points)
+    return block.domain.reflect(points)
 
 
 def _spread(init: Distribution, n: int, dim: int, generator: torch.Generator) -> Tensor:

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.linalg import lapack
 from torch import Tensor
 
+from wpcg.core.block import Block
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, Cloud, as_array
-from wpcg.core.problem import Block
 from wpcg.solvers.quantile.bridge import column, cross_curvature, evaluate, self_field
 
 
@@ -57,7 +57,7 @@ class AtomStep:
         return terms
 
     def _free_gradient(self, x: Array, terms: Array) -> Array:
-        lower, upper = self.block.interval
+        lower, upper = self.block.domain.lower, self.block.domain.upper
         return terms[1] * ~(((x <= lower) & (terms[1] > 0)) | ((x >= upper) & (terms[1] < 0)))
 
     def _direction(self, x: Array, terms: Array) -> Array:
@@ -79,7 +79,7 @@ class AtomStep:
         """Halve steps until the objective falls: each atom's own, unless they interact."""
         rounding = 20 * np.finfo(self.like.cpu().numpy().dtype).eps
         for _ in range(60):
-            new = (x + step).clip(*self.block.interval)
+            new = self.block.domain.clip(x + step)
             found = self._terms(new)
             rise = found[0] - terms[0] - rounding * np.abs(terms[0])
             if self.block.interaction is not None:

@@ -13,7 +13,10 @@ from wpcg.core.state import State
 from wpcg.potentials.cubature.arrays import two_level
 from wpcg.solvers.quantile.bridge import column
 
-STARTS, ROWS, ROUNDS, MEMORY = 12, 8, 150, 8
+STARTS = 12  # each costs as much as the first; halved for a large model
+LARGE = 30  # blocks
+ROWS = 8  # points that stand for each Gaussian; doubled for a small model
+ROUNDS, PAIRS = 150, 8  # of L-BFGS: the most steps, and the pairs that it remembers
 SETTLED = 0.05  # the natural gradient, in sds
 
 
@@ -36,13 +39,13 @@ def fit_gaussians(state: State) -> Fits:
     """By L-BFGS, preconditioned by the current variances. The state is the first start."""
     blocks, m = state.problem.blocks, len(state.marginals)
     centres, spreads = np.array([_smooth(state, j).location for j in range(m)]).T
-    count = STARTS // (1 + (m > 30))
-    reach = np.where([block.bounds is None for block in blocks], 10.0, 2.0)
+    count = STARTS // (1 + (m > LARGE))
+    reach = np.where([not block.domain.bounded for block in blocks], 10.0, 2.0)
     jumps = np.random.default_rng(0).uniform(-2, 2, (count, m)) * np.maximum(spreads, 1)
     jumps[0], jumps[2::3] = 0, jumps[2::3] * reach
     point = np.concatenate([centres + jumps, np.log(0.1 * spreads) + 0 * jumps], 1)
     value, slope = _evaluate(state, point)
-    moves, changes = np.zeros((2, MEMORY, *point.shape))
+    moves, changes = np.zeros((2, PAIRS, *point.shape))
     length, left = np.ones(count), np.full(count, np.inf)
     for done in range(ROUNDS):
         metric = np.concatenate([np.exp(2 * point[:, m:]), np.full((count, m), 0.5)], 1)
@@ -93,10 +96,10 @@ def _evaluate(state: State, point: Array) -> tuple[Array, Array]:
     """F of each row's Gaussians and its gradient in their centres and log spreads."""
     m = len(state.marginals)
     centres, logs = point[:, None, :m], point[:, None, m:]
-    offsets = np.exp(logs) * two_level(m)[: ROWS * (1 + (m <= 30))]
+    offsets = np.exp(logs) * two_level(m)[: ROWS * (1 + (m <= LARGE))]
     y = centres + offsets
     x, stretch, bend = y.copy(), np.zeros_like(y), np.zeros_like(y)
-    for j in (j for j, block in enumerate(state.problem.blocks) if block.bounds):
+    for j in (j for j, block in enumerate(state.problem.blocks) if block.domain.bounded):
         link, at = _smooth(state, j).link, y[..., j]
         x[..., j], stretch[..., j], bend[..., j] = link(at), link.log_slope(at), link.bend(at)[0]
     joint = state.problem.potential.joint([1] * m, state.average.chunk)
@@ -112,14 +115,14 @@ def _evaluate(state: State, point: Array) -> tuple[Array, Array]:
     return np.where(sound, value - m * math.log(2 * math.pi * math.e) / 2, np.inf), slope
 
 
-def rivals(fits: Fits) -> Array:
+def settled_fits(fits: Fits) -> Array:
     """The settled fits, as rows of F and then the centres, for ``other_modes``."""
     return np.column_stack([fits.values - fits.values.min(), fits.centres])[fits.settled]
 
 
 def other_modes(state: State) -> list[str]:
     """A sentence if a start settled about as deep, where these marginals have no mass."""
-    for depth, *centres in state.memory.get("rivals", ()):
+    for depth, *centres in state.memory.modes:
         for j, centre in enumerate(centres if depth < 5 else ()):
             marginal = _smooth(state, j)
             low, high = marginal.at(np.array([-5.0, 5.0]))

@@ -8,6 +8,9 @@ from wpcg.core.energies import Entropy, InternalEnergy
 from wpcg.core.fields import TILE, Field, Kernel, interaction_field, row_gradient
 from wpcg.core.marginals import Array, as_array
 
+# Trial points overflow as a matter of course; results are tested for finiteness instead.
+quietly = np.errstate(all="ignore")
+
 
 def column(x: Array, like: Tensor) -> Tensor:
     return torch.from_numpy(np.ascontiguousarray(x).reshape(-1, 1)).to(like)

@@ -5,11 +5,11 @@ from collections import defaultdict
 
 import numpy as np
 
+from wpcg.core.block import Block
 from wpcg.core.energies import Entropy
 from wpcg.core.fields import Field, SumField
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal, as_array
 from wpcg.core.marginals.quantile import cell_weights, in_cells
-from wpcg.core.problem import Block
 from wpcg.core.state import State
 from wpcg.solvers.quantile.bridge import evaluate, per_mass, self_field
 
@@ -23,7 +23,7 @@ def _all_own(state: State) -> float:
     """Σ H_j + W_j. The plain entropies of blocks with equally many knots are taken together."""
     total, alike = 0.0, defaultdict(list)
     for block, m in zip(state.problem.blocks, state.marginals, strict=True):
-        plain = block.bounds is None and block.interaction is None
+        plain = not block.domain.bounded and block.interaction is None
         if plain and isinstance(m, QuantileMarginal) and isinstance(block.internal, Entropy):
             alike[len(m.scores), block.internal.weight].append((m.scores, m.values))
         else:

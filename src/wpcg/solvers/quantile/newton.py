@@ -14,11 +14,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import lapack
 
+from wpcg.core.block import Block
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.core.marginals.quantile import FRACTIONS, in_cells
-from wpcg.core.problem import Block
 from wpcg.solvers.quantile.bridge import cross_curvature, evaluate, per_mass, self_field
 
 MAX_KNOTS, MAX_INTERACTING_KNOTS = 2049, 257

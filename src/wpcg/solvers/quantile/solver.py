@@ -8,16 +8,16 @@ import torch
 
 from wpcg.core.errors import DivergenceError, InputError, check_positive
 from wpcg.core.problem import Problem
-from wpcg.core.solver import Move, Solver, Update, Verdict
+from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
-from wpcg.solvers.quantile import accelerate, energy
-from wpcg.solvers.quantile.certify import certify
-from wpcg.solvers.quantile.outlook import Outlook, location
+from wpcg.solvers.quantile import energy
+from wpcg.solvers.quantile.acceleration import QuantileAcceleration, gain
+from wpcg.solvers.quantile.bridge import quietly
+from wpcg.solvers.quantile.checks import QuantileChecks
+from wpcg.solvers.quantile.linearization import Linearization, location
+from wpcg.solvers.quantile.memory import QuantileMemory
 from wpcg.solvers.quantile.start import start_marginal
-from wpcg.solvers.quantile.steps import all_responses, best_responses, proximal_step
-
-# Trial points overflow as a matter of course; results are tested for finiteness instead.
-quietly = np.errstate(all="ignore")
+from wpcg.solvers.quantile.step import proximal_step
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ class Quantile(Solver):
     name = "quantile"
     default_tolerance = 1e-4
     default_iterations = 500
+    set_step_iterations = 2000
     forward_backward = True
-    best_responses = True
 
     accuracy: float = 3e-5
 
@@ -51,20 +51,15 @@ class Quantile(Solver):
     ) -> State:
         like = torch.zeros(0, device=device, dtype=dtype)
         marginals = tuple(start_marginal(block, generator, like) for block in problem.blocks)
-        return State(problem, marginals, {"origin": np.array([location(m) for m in marginals]).T})
+        origin, history = np.array([location(m) for m in marginals]).T, (2, 0, 2 * len(marginals))
+        return State(problem, marginals, QuantileMemory(origin, np.empty(history)))
 
     @quietly
     def step(self, state: State, move: Move) -> list[Update]:
-        if not move.automatic:
-            return [
-                proximal_step(move.potential, j, tau, move.explicit, self.accuracy)
-                for j, tau in zip(move.blocks, move.taus, strict=True)
-            ]
-        if move.potential is state.average and len(move.blocks) == len(state.marginals):
-            responses = all_responses(state, self.accuracy)
-        else:
-            responses = best_responses(move.potential, move.blocks, self.accuracy)
-        return [Update(response.marginal) for response in responses]
+        return [
+            proximal_step(move.potential, j, tau, move.explicit, self.accuracy)
+            for j, tau in zip(move.blocks, move.taus, strict=True)
+        ]
 
     @quietly
     def objective(self, state: State) -> float:
@@ -73,32 +68,19 @@ class Quantile(Solver):
     @quietly
     def optimality(self, state: State) -> float:
         try:
-            outlook = Outlook.of(state, self.accuracy)
+            model = Linearization.of(state, self.accuracy)
         except DivergenceError:  # a finite τ can go on where there is no best response
             return math.inf
-        return outlook.error * accelerate.gain(state, outlook)
-
-    def auto_steps(self, state: State, simultaneous: bool) -> list[float]:
-        """Best responses: the steps of any τ that dwarfs a block's variance."""
-        return [1e12 * (location(m)[1] ** 2 or 1.0) for m in state.marginals]
+        return model.error * gain(state, model)
 
     @quietly
     def first_variation_variance(self, state: State) -> list[float]:
         return [energy.variance(*pair) for pair in energy.first_variations(state)]
 
-    @quietly
-    def warm_start(self, state: State) -> State:
-        return accelerate.warm_start(state)
+    @property
+    def acceleration(self) -> QuantileAcceleration:
+        return QuantileAcceleration(self.accuracy)
 
-    @quietly
-    def accelerate(self, before: State, after: State, simultaneous: bool) -> State:
-        if "history" not in before.memory:  # resumed from a run with a set τ
-            before, after = accelerate.forget(before), accelerate.forget(after)
-        if not simultaneous:
-            return accelerate.accelerate(after, self.accuracy, monotone=True) or after
-        better = accelerate.accelerate(before, self.accuracy, monotone=False)
-        return better or accelerate.fall_back(before, self.accuracy)
-
-    @quietly
-    def certify(self, state: State, tolerance: float) -> Verdict:
-        return certify(state, tolerance, self.accuracy)
+    @property
+    def checks(self) -> QuantileChecks:
+        return QuantileChecks(self.accuracy)

@@ -6,11 +6,11 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 from torch.distributions import Distribution, LogNormal, MultivariateNormal, Normal
 
+from wpcg.core.block import Block
 from wpcg.core.errors import InputError
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import SCORES, normal_in_link
-from wpcg.core.problem import Block
 from wpcg.core.sampling import draw
 
 ATOMS, INTERACTING_ATOMS = 1000, 400
@@ -32,7 +32,7 @@ def start_marginal(block: Block, generator: torch.Generator, like: Tensor) -> Ma
 
 
 def _continuous(block: Block, generator: torch.Generator, like: Tensor) -> QuantileMarginal:
-    link, init = Link(*block.interval), block.init
+    link, init = block.domain.link, block.init
     if init is None:
         return normal_in_link(0.0, 1.0, link, like)
     if not link.sides and isinstance(init, Normal):
@@ -45,8 +45,7 @@ def _continuous(block: Block, generator: torch.Generator, like: Tensor) -> Quant
         if (values := _exact_quantiles(init, link)) is not None:
             return _increasing(SCORES, values, link, like)
         init = draw(init, 100_000, generator)
-    x = init[:, 0].cpu().numpy()
-    x = x[(x >= link.lower) & (x <= link.upper)]
+    x = init[block.domain.contains(init), 0].cpu().numpy()
     if not len(x):
         raise InputError(f"init of block {block.name!r} has no mass within its bounds.")
     return _from_points(link.inverse(x), link, like)

@@ -8,29 +8,29 @@ from wpcg.core.marginals import Array, Cloud, QuantileMarginal, as_array
 from wpcg.core.state import State
 from wpcg.solvers.quantile.bridge import column, evaluate, per_mass
 from wpcg.solvers.quantile.energy import first_variations, own_field, points, variance
-from wpcg.solvers.quantile.outlook import Outlook, distance, location
+from wpcg.solvers.quantile.linearization import Linearization, distance, location
 from wpcg.solvers.quantile.survey import Survey
 
 _RELATIVE = np.append(np.linspace(0, 10, 21), np.geomspace(11, 1e4, 60))
 _ABSOLUTE = np.geomspace(1e-2, 1e5, 90)
 
 
-def _lookouts(centre: float, scale: float, link: Link) -> Array:
+def _probe_points(centre: float, scale: float, link: Link) -> Array:
     """Values of y at growing distances from a block, and from the origin."""
     near = centre + scale * np.append(_RELATIVE, -_RELATIVE)
     low, high = link.reach if not link.sides else (max(link.reach[0], -25), min(link.reach[1], 25))
     return np.unique(np.concatenate([near, _ABSOLUTE, -_ABSOLUTE]).clip(low, high))
 
 
-def better_well(outlook: Outlook, accuracy: float) -> State | None:
+def better_well(model: Linearization, accuracy: float) -> State | None:
     """The state with a block moved to a well that it has missed, if one turns up."""
-    state = outlook.state
+    state = model.state
     for j, (block, old) in enumerate(zip(state.problem.blocks, state.marginals, strict=True)):
-        if not (weight := outlook.weights[j]) or state.problem.potential.convex:
+        if not (weight := model.weights[j]) or state.problem.potential.convex:
             continue
         assert isinstance(old, QuantileMarginal)
-        y = _lookouts(*old.location, old.link)
-        if (values := state.average.scout(j, column(old.link(y), old.like))) is None:
+        y = _probe_points(*old.location, old.link)
+        if (values := state.average.far_values(j, column(old.link(y), old.like))) is None:
             continue
         depth = as_array(values) / weight - old.link.log_slope(y)
         dip = (depth[1:-1] < np.minimum(depth[:-2], depth[2:]) - 1e-9 * abs(depth[1:-1])).nonzero()
@@ -47,15 +47,15 @@ def better_well(outlook: Outlook, accuracy: float) -> State | None:
             > 0.01
         ):
             return state.moved({j: found})
-    return _lowest_atoms(outlook)
+    return _lowest_atoms(model)
 
 
-def _field(outlook: Outlook, j: int) -> tuple[Array, Array, float]:
+def _field(model: Linearization, j: int) -> tuple[Array, Array, float]:
     """Far and near points x, V_j + δW/δρ there, and its mean under the block."""
-    state = outlook.state
+    state = model.state
     block, marginal = state.problem.blocks[j], state.marginals[j]
     link = marginal.link if isinstance(marginal, QuantileMarginal) else Link()
-    far = link(_lookouts(location(marginal)[0], outlook.scale[j], link)).clip(*block.interval)
+    far = block.domain.clip(link(_probe_points(location(marginal)[0], model.scale[j], link)))
     nodes, weights = points(marginal)
     x = np.append(far, nodes)
     values = as_array(state.average.field(j).probe(column(x, marginal.mean)))
@@ -64,56 +64,52 @@ def _field(outlook: Outlook, j: int) -> tuple[Array, Array, float]:
     return far, np.nan_to_num(values[: len(far)], nan=np.inf, posinf=np.inf), level
 
 
-def _atoms_gain(outlook: Outlook, j: int) -> float | None:
+def _atoms_gain(model: Linearization, j: int) -> float | None:
     """A place where an atom would be clearly better off than the average one, if there is one."""
-    x, values, level = _field(outlook, j)
+    x, values, level = _field(model, j)
     # Atoms that repel each other level the field over their whole support, so look beyond it.
-    reach = 3.01 if outlook.state.problem.blocks[j].interaction else 1.01
-    close = np.abs(x - location(outlook.state.marginals[j])[0]) <= reach * outlook.scale[j]
+    reach = 3.01 if model.state.problem.blocks[j].interaction else 1.01
+    close = np.abs(x - location(model.state.marginals[j])[0]) <= reach * model.scale[j]
     margin = 0.01 * np.abs(values[close & np.isfinite(values)] - level).max(initial=0.0)
-    rounding = 1e3 * torch.finfo(outlook.state.marginals[j].mean.dtype).eps * abs(level)
+    rounding = 1e3 * torch.finfo(model.state.marginals[j].mean.dtype).eps * abs(level)
     return float(x[values.argmin()]) if values.min() < level - margin - rounding else None
 
 
-def _lowest_atoms(outlook: Outlook) -> State | None:
+def _lowest_atoms(model: Linearization) -> State | None:
     """Atoms that do not interact belong together at the lowest point of V_j."""
-    state = outlook.state
+    state = model.state
     for j, (block, old) in enumerate(zip(state.problem.blocks, state.marginals, strict=True)):
         free = isinstance(old, Cloud) and block.interaction is None
-        if (
-            free
-            and not state.problem.potential.convex
-            and (x := _atoms_gain(outlook, j)) is not None
-        ):
+        if free and not state.problem.potential.convex and (x := _atoms_gain(model, j)) is not None:
             return state.moved({j: Cloud(torch.full_like(old.nodes()[0], x))})
     return None
 
 
-def imbalance(outlook: Outlook) -> str | None:
+def imbalance(model: Linearization) -> str | None:
     """Why a block found by local steps is not F's minimiser over that block, if it is not.
 
     There the first variation is constant on the support, and no lower anywhere else.
     """
-    state = outlook.state
+    state = model.state
     for j, (block, marginal) in enumerate(zip(state.problem.blocks, state.marginals, strict=True)):
-        if outlook.weights[j] or (block.internal is None and block.interaction is None):
+        if model.weights[j] or (block.internal is None and block.interaction is None):
             continue
         if isinstance(marginal, QuantileMarginal) and block.internal is not None:
             logs = marginal.log_density()
             energy, pressure, firmness = per_mass(block.internal, logs)
             unit = np.vdot(marginal.weights, pressure + firmness)
             thin = np.array([np.vdot(marginal.weights, logs) - 7])
-            _, values, level = _field(outlook, j)
+            _, values, level = _field(model, j)
             # Where the density is thin but ought to be thick, the field is below this floor.
             floor = level + np.vdot(marginal.weights, energy + pressure)
             floor -= np.sum(per_mass(block.internal, thin)[:2]) + 0.05 * unit
-            at = _lookouts(*marginal.location, marginal.link)
+            at = _probe_points(*marginal.location, marginal.link)
             cell = np.searchsorted(marginal.values, at)
             empty = np.concatenate([[-np.inf], logs.max(0), [-np.inf]])[cell] < thin - 1
             levels = state.cached(first_variations, lambda: first_variations(state))[j]
             stuck = variance(*levels) > (0.05 * unit) ** 2 or (values[empty] < floor).any()
         else:
-            stuck = _atoms_gain(outlook, j) is not None
+            stuck = _atoms_gain(model, j) is not None
         if stuck:
             return (
                 f"block {block.name!r} is at rest, but F would fall if mass jumped to another "

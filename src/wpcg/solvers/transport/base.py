@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Categorical, Distribution, Independent, MixtureSameFamily, Normal
 
+from wpcg.core.block import Block
 from wpcg.core.fields import TILE
-from wpcg.core.problem import Block
 from wpcg.solvers.particles import start
-from wpcg.solvers.particles.bounds import Link
 from wpcg.solvers.particles.density import covariance_root, scott, whiten
 
 COMPONENTS = 128  # of the mixture that gives a density to a start made of bare points
@@ -38,23 +37,23 @@ def starting_bases(
 
     For a bounded block the map ends before the link.
     """
-    link, dim = Link(*block.interval), block.dim
-    gaussian = None if link.bounded else start.gaussian_parts(block.init)
+    link, dim = block.domain.link, block.dim
+    gaussian = None if link.sides else start.gaussian_parts(block.init)
     if block.init is None:
         gaussian = torch.zeros(dim).double(), torch.eye(dim).double()
     if gaussian is not None:
         return [Base.standard(n, dim, generator) for _ in range(count)], _affine(*gaussian)
 
     samples = [start.start_points(block, n, generator) for _ in range(count)]
-    latent = [link.inverse(x) for x in samples]
-    given = link.inverse(block.init.cpu()) if isinstance(block.init, Tensor) else latent[0]
+    latent = [link.latent(x) for x in samples]
+    given = link.latent(block.init.cpu()) if isinstance(block.init, Tensor) else latent[0]
     centre, root = given.mean(0), covariance_root(given)
     white = [whiten(u, centre, root) for u in latent]
     if block.internal is None:  # no density is needed, so the points stay as they are
         return [Base(z, z.new_zeros(n), False) for z in white], _affine(centre, root)
     known = [value for x in samples if (value := _log_density(block, x)) is not None]
     if len(known) == count:
-        volumes = [link.log_slope(u)[0].sum(1) + root.diag().log().sum() for u in latent]
+        volumes = [link.log_slope(u).sum(1) + root.diag().log().sum() for u in latent]
         bases = [Base(z, v + p, False) for z, v, p in zip(white, volumes, known, strict=True)]
         return bases, _affine(centre, root)
     return _smoothed(given, n, count, generator)
@@ -72,10 +71,9 @@ def _log_density(block: Block, x: Tensor) -> Tensor | None:
     try:
         if init.support is None or init.support.is_discrete:
             return None
-        lower, upper = block.interval
-        if block.bounds is not None and not (
-            lower <= float(getattr(init.support, "lower_bound", -math.inf))
-            and float(getattr(init.support, "upper_bound", math.inf)) <= upper
+        if block.domain.bounded and not (
+            block.domain.lower <= float(getattr(init.support, "lower_bound", -math.inf))
+            and float(getattr(init.support, "upper_bound", math.inf)) <= block.domain.upper
         ):
             return None
         value = init.log_prob(x.reshape(len(x), *init.batch_shape, *init.event_shape))

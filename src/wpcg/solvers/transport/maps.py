@@ -1,7 +1,6 @@
 """Maps u = φ(z)·θ from a base: linear in θ, over features φ that may have weights of their own."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar
@@ -9,10 +8,9 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
+from wpcg.core.block import Block
 from wpcg.core.energies import Entropy
-from wpcg.core.marginals import Array
-from wpcg.core.problem import Block
-from wpcg.solvers.particles.bounds import Link
+from wpcg.core.links import Link
 from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.placement import Basis, Placement
 
@@ -57,10 +55,30 @@ class Map:
     features: Features
     weights: Tensor
     coefficients: Tensor
+    practice: Base | None = None  # a second sample of the base, on which features learn
+
+    @classmethod
+    def affine(
+        cls,
+        block: Block,
+        bases: list[Base],
+        features: Features,
+        matrix: Tensor,
+        generator: torch.Generator,
+    ) -> "Map":
+        """The map [1, z]·matrix from the first of ``bases``, on the matrix's device."""
+        base, *practice = (
+            Base(b.points.to(matrix).contiguous(), b.log_density.to(matrix), b.normal)
+            for b in bases
+        )
+        weights = features.weights(bases[0], generator).to(matrix)
+        count = features(base.points[:1], weights)[0].shape[1]
+        coefficients = torch.cat([matrix, matrix.new_zeros(count, matrix.shape[1])])
+        return cls(block, base, features, weights, coefficients, *practice)
 
     @property
     def link(self) -> Link:
-        return Link(*self.block.interval)
+        return self.block.domain.link
 
     def evaluate(self, z: Tensor) -> Basis:
         """[1, z, φ(z)] and its exact slopes."""
@@ -138,13 +156,3 @@ class Map:
         return (
             float(Placement(z, between.slopes @ self.coefficients).folds.double().mean()) > FOLDED
         )
-
-
-def base_to_memory(base: Base, key: str) -> dict[str, Array]:
-    table = torch.cat([base.log_density[:, None], base.points], 1)
-    return {key: table.cpu().numpy(), f"{key}_normal": torch.tensor(base.normal).numpy()}
-
-
-def base_from_memory(memory: Mapping[str, Array], key: str, device: torch.device) -> Base:
-    table = torch.tensor(memory[key], device=device)
-    return Base(table[:, 1:].contiguous(), table[:, 0], bool(memory[f"{key}_normal"]))

@@ -2,13 +2,11 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from wpcg.core.energies import Entropy
-from wpcg.core.state import State
-from wpcg.solvers.transport import acceleration
+from wpcg.solvers.transport import translation
 from wpcg.solvers.transport.newton import direction
 from wpcg.solvers.transport.system import System
 
@@ -21,15 +19,6 @@ def _step(system: System, j: int) -> Tensor:
     )
 
 
-def with_gain(before: System, after: System, whole: bool) -> State:
-    """The state after an automatic step, with what that did to F if it moved every block."""
-    gain = math.inf
-    if whole and not after.smoothed:
-        rounding = 4 * torch.finfo(after.dtype).eps * abs(after.energy())
-        gain = abs(before.energy() - after.energy()) + rounding
-    return after.state.remembering({"gain": np.array(gain)})
-
-
 def distance(system: System) -> float:
     """The longest Newton step on F itself, in sds: of one block's map, or of all means at once.
 
@@ -37,7 +26,7 @@ def distance(system: System) -> float:
     slides the particles round their own density, which only the sample rewards. The other crosses
     kinks of V; there, what an automatic step last gained stands in for its nonlinear part.
     """
-    sizes, gain = [], float(system.state.memory.get("gain", math.inf))
+    sizes, gain = [], system.state.memory.gain
     for j in system.indices:
         local, step = system.local(j), _step(system, j)
         size, dim = local.size(step), len(local.root)
@@ -51,7 +40,7 @@ def distance(system: System) -> float:
                 size = min(size, max(_effect(system, j, step), local.size(step[:1])))
         sizes.append(size)
     if len(sizes) > 1:
-        shifts = acceleration.translation(system).newton()
+        shifts = translation.linearized(system).newton()
         sizes += [system.local(j).size(s) - _jitter(system, j) for j, s in enumerate(shifts)]
     return float(torch.tensor(sizes).max())
 
@@ -80,9 +69,9 @@ def _effect(system: System, j: int, step: Tensor) -> float:
 def disagreement(system: System, other: System) -> float:
     """How far apart, in sds, the Newton steps of two views of the same maps are."""
     sizes = [system.local(j).size(_step(other, j) - _step(system, j)) for j in system.indices]
-    these, those = (acceleration.translation(s).newton() for s in (system, other))
+    these, those = (translation.linearized(s).newton() for s in (system, other))
     shifts = [a - b for a, b in zip(these, those, strict=True)]
-    return max(*sizes, acceleration.shift_size(system, shifts))
+    return max(*sizes, translation.shift_size(system, shifts))
 
 
 def spread_error(system: System, j: int) -> float:

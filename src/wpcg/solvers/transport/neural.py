@@ -11,13 +11,13 @@ import torch
 from wpcg.core.errors import check_choice, check_count
 from wpcg.core.marginals import Array
 from wpcg.core.solver import Move
-from wpcg.solvers.transport import inner
+from wpcg.solvers.transport import step
 from wpcg.solvers.transport.forces import Forces
-from wpcg.solvers.transport.inner import Fit
 from wpcg.solvers.transport.maps import Map
 from wpcg.solvers.transport.network import ACTIVATIONS, Network
 from wpcg.solvers.transport.objective import Local
 from wpcg.solvers.transport.solver import TransportSolver
+from wpcg.solvers.transport.step import Fit
 from wpcg.solvers.transport.system import System
 
 MARGIN = 1e-5  # the gain, in units of the temperature, for which new hidden weights are kept
@@ -71,9 +71,9 @@ class Neural(TransportSolver):
     def _adapt(self, system: System, j: int, fit: Fit, forces: Forces, move: Move) -> Fit:
         k = move.iteration
         due = (k - 1) % self.train_every == 0 if self.train_every else k & (k - 1) == 0
-        if not (due and self.training_steps):
+        if not (due and self.training_steps and fit.map.practice):
             return fit
-        practice = replace(fit.map, base=system.practice(j))
+        practice = replace(fit.map, base=fit.map.practice)
         anchor = replace(system.map(j), base=practice.base).points
         if move.explicit:
             push = move.potential.kept_field(j).gradient(anchor.to(system.dtype)).double()
@@ -92,9 +92,7 @@ class Neural(TransportSolver):
         if not math.isfinite(local.value):
             return fit
         tolerance = self._inner_tolerance(k)
-        refitted, solved = inner.solve(
-            Fit(trained, local), forces, self.inner_iterations, tolerance
-        )
+        refitted, solved = step.solve(Fit(trained, local), forces, self.inner_iterations, tolerance)
         gain = fit.local.value - refitted.local.value
         return refitted if solved and gain > MARGIN * fit.local.temperature else fit
 

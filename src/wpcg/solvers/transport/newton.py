@@ -137,8 +137,8 @@ def _decoupled(local: Local, basis: Basis, gradient: Tensor) -> Tensor:
         raise DivergenceError("the curvature of the objective became NaN or overflowed")
     curvature, axes = torch.linalg.eigh(mean)
     slopes = basis.slopes.flatten(0, 1)
-    heat = float(first.mean() + len(frame) * second.mean().clamp(min=0))
-    roughness, modes = torch.linalg.eigh(heat * slopes.T @ slopes / len(basis.slopes))
+    temperature = float(first.mean() + len(frame) * second.mean().clamp(min=0))
+    roughness, modes = torch.linalg.eigh(temperature * slopes.T @ slopes / len(basis.slopes))
     floor = _floor(local)
     diagonal = roughness.abs()[:, None] + curvature.abs() + RIDGE * floor.max()
     step: Tensor = modes @ (modes.T @ gradient @ axes / diagonal) @ axes.T

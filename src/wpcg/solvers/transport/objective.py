@@ -9,7 +9,7 @@ from torch import Tensor
 
 from wpcg.core.energies import Entropy, InternalEnergy
 from wpcg.core.fields import row_gradient
-from wpcg.solvers.particles.bounds import Link
+from wpcg.core.links import Link
 from wpcg.solvers.particles.density import covariance_root
 from wpcg.solvers.transport.forces import Expansion
 from wpcg.solvers.transport.placement import Basis, Placement
@@ -115,7 +115,8 @@ class Local:
     @cached_property
     def link_terms(self) -> tuple[Tensor, Tensor, Tensor]:
         """g', (log g')' and (log g')'' at each particle."""
-        log, first, second = self.objective.link.log_slope(self.placement.latent)
+        link, latent = self.objective.link, self.placement.latent
+        log, (first, second) = link.log_slope(latent), link.bend(latent)
         return log.exp(), first, second
 
     @cached_property
@@ -153,7 +154,7 @@ class Local:
         """The Hessian in u at each particle (n or 1, dim, dim), and the collective one."""
         forces = self.forces.convex if convex else self.forces
         hessian = forces.hessian + torch.eye(len(self.root)).to(self.root) / self.objective.tau
-        if self.objective.link.bounded:
+        if self.objective.link.sides:
             slope, bend, curl = self.link_terms
             extra = self.pull * slope * bend - self.pressures[0][:, None] * curl
             hessian = (
@@ -164,7 +165,7 @@ class Local:
     def residual(self, basis: Basis) -> float:
         """‖η‖ = ‖x − anchor + τ∇(δF/δρ)‖ in L²(ρ), as far as the basis can see it."""
         gradient = self.gradient(basis)
-        if self.objective.link.bounded:
+        if self.objective.link.sides:
             moves = basis.values * self.link_terms[0]
             gram = torch.linalg.pinv(moves.T @ moves / len(moves), hermitian=True)
             return self.objective.tau * float((gradient * (gram @ gradient)).sum().abs().sqrt())

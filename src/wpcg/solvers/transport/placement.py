@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from wpcg.solvers.particles.bounds import Link
+from wpcg.core.links import Link
 
 
 @dataclass(frozen=True)
@@ -109,4 +109,4 @@ class Placement:
     def log_stretch(self, link: Link) -> Tensor:
         """What the map, with its link, takes off the base's log density."""
         log = self.log_volume
-        return log + link.log_slope(self.latent)[0][:, 0] if link.bounded else log
+        return log + link.log_slope(self.latent)[:, 0] if link.sides else log

@@ -10,18 +10,21 @@ from torch import Tensor
 from wpcg.core import limits
 from wpcg.core.errors import InputError, check_choice, check_count, check_positive
 from wpcg.core.problem import Problem
-from wpcg.core.solver import Move, Solver, Update, Verdict
+from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.particles.size import check_reach, too_many
-from wpcg.solvers.transport import acceleration, inner, measures, verdict
+from wpcg.solvers.transport import measures, step
+from wpcg.solvers.transport.acceleration import TransportAcceleration
+from wpcg.solvers.transport.base import starting_bases
+from wpcg.solvers.transport.checks import TransportChecks, folding
 from wpcg.solvers.transport.forces import Forces
-from wpcg.solvers.transport.inner import Fit
-from wpcg.solvers.transport.maps import Features
+from wpcg.solvers.transport.maps import Features, Map
+from wpcg.solvers.transport.memory import Maps
 from wpcg.solvers.transport.objective import Local
+from wpcg.solvers.transport.step import Fit
 from wpcg.solvers.transport.system import System
 
 MOST_NUMBERS = 50_000_000  # in the Jacobians of all features at all particles: 400 MB
-AUTO_STEP = 1e4  # in units of the time in which a block relaxes
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +47,7 @@ class TransportSolver(Solver):
     default_tolerance: ClassVar[float] = 2e-3
     default_iterations: ClassVar[int] = 100
     forward_backward: ClassVar[bool] = True
-    best_responses: ClassVar[bool] = True
+    set_step_iterations: ClassVar[int | None] = 400
     estimates: ClassVar[tuple[str, ...]] = ("objective", "first_variation_variance", "residual")
 
     particles: int = 1000
@@ -83,11 +86,11 @@ class TransportSolver(Solver):
         return fit
 
     def _system(self, state: State) -> System:
-        return System(state, self.features, self.density == "kde", self.bandwidth)
+        return System(state, self.density == "kde", self.bandwidth)
 
     def refusal(self, problem: Problem) -> str | None:
         for block in problem.blocks:
-            if block.bounds is not None and block.internal is None:
+            if block.domain.bounded and block.internal is None:
                 return f"block {block.name!r} has bounds but no internal energy to keep it off them"
             if self.particles < 2 * block.dim + 2:
                 return f"block {block.name!r} needs at least {2 * block.dim + 2} particles"
@@ -102,7 +105,14 @@ class TransportSolver(Solver):
     def init(
         self, problem: Problem, generator: torch.Generator, device: torch.device, dtype: torch.dtype
     ) -> State:
-        return self._system(State(problem, ())).started(self.particles, generator, device, dtype)
+        maps, units, features = [], [], self.features
+        for block in problem.blocks:
+            bases, matrix = starting_bases(block, self.particles, 1 + features.learns, generator)
+            maps.append(Map.affine(block, bases, features, matrix.to(device), generator))
+            spread = float(matrix[1:].norm())
+            units.append(spread if spread > 1e-12 * (1 + float(matrix[0].norm())) else 1.0)
+        bare = self._system(State(problem, (), Maps(tuple(maps), tuple(units))))
+        return replace(bare.state, marginals=tuple(bare.cloud(new, dtype) for new in maps))
 
     def step(self, state: State, move: Move) -> list[Update]:
         system = self._system(state)
@@ -121,17 +131,17 @@ class TransportSolver(Solver):
         expansion = system.local(j).forces if known else forces.at(old.points)
         fit = Fit(old, Local(objective, old.placement, expansion))
         tolerance = self._inner_tolerance(move.iteration)
-        fit, solved = inner.solve(fit, forces, self.inner_iterations, tolerance)
+        fit, solved = step.solve(fit, forces, self.inner_iterations, tolerance)
         if (adapted := self._adapt(system, j, fit, forces, move)) is not fit:
             fit, solved = adapted, True
         check_reach(fit.map.points, old.block.name)
         warning = None
         if old.block.internal is not None and fit.map.folds_between_particles():
-            warning = verdict.folding(old.block)
+            warning = folding(old.block)
         elif not solved and tolerance is not None:
             warning = f"An inner solve of block {old.block.name!r} did not reach inner_tolerance."
         residual = fit.local.residual(fit.map.basis)
-        return Update(system.cloud(fit.map), residual, system.memory(j, fit.map), warning)
+        return Update(system.cloud(fit.map), residual, fit.map, warning)
 
     def _inner_tolerance(self, k: int) -> float | None:
         if self.inner_tolerance is None:
@@ -151,23 +161,13 @@ class TransportSolver(Solver):
     def optimality(self, state: State) -> float:
         return measures.distance(self._system(state))
 
-    def certify(self, state: State, tolerance: float) -> Verdict:
-        return verdict.certify(self._system(state), tolerance)
+    @property
+    def acceleration(self) -> TransportAcceleration:
+        return TransportAcceleration(self._system)
 
-    def auto_steps(self, state: State, simultaneous: bool) -> list[float]:
-        system = self._system(state)
-        return [AUTO_STEP * system.relaxation_time(j) for j in system.indices]
-
-    def warm_start(self, state: State) -> State:
-        return acceleration.warm_start(self._system(state)).state
-
-    def accelerate(self, before: State, after: State, simultaneous: bool) -> State:
-        old, new = self._system(before), self._system(after)
-        if simultaneous and len(after.marginals) > 1:
-            new = acceleration.damped(old, new)
-        new = acceleration.translated(new)
-        whole = all(a is not b for a, b in zip(before.marginals, after.marginals, strict=True))
-        return measures.with_gain(old, new, whole)
+    @property
+    def checks(self) -> TransportChecks:
+        return TransportChecks(self._system)
 
 
 def _in_order(pushed: Tensor, points: Tensor) -> Tensor:

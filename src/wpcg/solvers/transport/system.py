@@ -1,32 +1,27 @@
-"""A state seen as maps: reads them from its memory, writes them back and evaluates F."""
+"""A state seen as maps, with F and its derivatives there."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
-from wpcg.core.marginals import Array, Cloud, Marginal
+from wpcg.core.marginals import Cloud
 from wpcg.core.state import State
 from wpcg.solvers.particles.density import covariance_root, kde
-from wpcg.solvers.transport.base import Base, starting_bases
 from wpcg.solvers.transport.forces import Forces
-from wpcg.solvers.transport.maps import Features, Map, base_from_memory, base_to_memory
+from wpcg.solvers.transport.maps import Map
+from wpcg.solvers.transport.memory import Maps
 from wpcg.solvers.transport.objective import Local, Objective, pressures
 
 COLLAPSE = 1e-4  # without diffusion, spreads below this share of the start's count as a point
-
-# A map is a pure function of the memory; this only saves evaluating its features again.
-_MAPS: WeakKeyDictionary[Marginal, Map] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class System:
     """Every block's map, in float64 whatever the dtype of the particles."""
 
-    state: State
-    features: Features
+    state: State[Maps]
     smoothed: bool  # densities come from a KDE
     bandwidth: float | None
 
@@ -42,80 +37,24 @@ class System:
     def device(self) -> torch.device:
         return self.state.marginals[0].mean.device
 
-    def started(
-        self, n: int, generator: torch.Generator, device: torch.device, dtype: torch.dtype
-    ) -> State:
-        """The problem's starts."""
-        memory: dict[str, Array] = {}
-        clouds = []
-        for j, block in enumerate(self.state.problem.blocks):
-            bases, affine = starting_bases(block, n, 1 + self.features.learns, generator)
-            start, stored = self.affine_map(j, bases, affine.to(device), generator)
-            spread = float(affine[1:].norm())
-            point = spread <= 1e-12 * (1 + float(affine[0].norm()))
-            memory |= stored | {f"map{j}_unit": torch.tensor(1.0 if point else spread).numpy()}
-            cloud = self._cloud(start, dtype)
-            clouds.append(cloud)
-        return State(self.state.problem, tuple(clouds), memory)
-
-    def affine_map(
-        self, j: int, bases: list[Base], affine: Tensor, generator: torch.Generator
-    ) -> tuple[Map, dict[str, Array]]:
-        """An affine map from the first of new bases, and what to remember of them."""
-        memory = base_to_memory(bases[0], f"map{j}_base")
-        if self.features.learns:
-            memory |= base_to_memory(bases[1], f"map{j}_practice")
-        base = base_from_memory(memory, f"map{j}_base", affine.device)
-        weights = self.features.weights(bases[0], generator).to(affine)
-        count = self.features(base.points[:1], weights)[0].shape[1]
-        coefficients = torch.cat([affine, affine.new_zeros(count, affine.shape[1])])
-        start = Map(self.state.problem.blocks[j], base, self.features, weights, coefficients)
-        return start, memory | self.memory(j, start)
-
     def map(self, j: int) -> Map:
-        block, cloud = self.state.problem.blocks[j], self.state.marginals[j]
-        known = _MAPS.get(cloud)
-        if known is None or known.block is not block or known.features != self.features:
-            memory, device = self.state.memory, self.device
-            weights, coefficients = (
-                torch.tensor(memory[f"map{j}_{name}"], device=device)
-                for name in ("weights", "coefficients")
-            )
-            base = base_from_memory(memory, f"map{j}_base", device)
-            known = _MAPS[cloud] = Map(block, base, self.features, weights, coefficients)
-        return known
+        return self.state.memory.maps[j]
 
-    def practice(self, j: int) -> Base:
-        """A second sample of the base, on which features learn."""
-        return base_from_memory(self.state.memory, f"map{j}_practice", self.device)
-
-    def memory(self, j: int, new: Map) -> dict[str, Array]:
-        return {
-            f"map{j}_weights": new.weights.cpu().numpy(),
-            f"map{j}_coefficients": new.coefficients.cpu().numpy(),
-        }
-
-    def cloud(self, new: Map) -> Cloud:
-        return self._cloud(new, self.dtype)
-
-    def _cloud(self, new: Map, dtype: torch.dtype) -> Cloud:
+    def cloud(self, new: Map, dtype: torch.dtype | None = None) -> Cloud:
+        dtype = dtype or self.dtype
         density = None if new.block.internal is None else self._log_density(new).to(dtype)
-        cloud = Cloud(new.points.to(dtype), density)
-        _MAPS[cloud] = new
-        return cloud
+        return Cloud(new.points.to(dtype), density)
 
     def _log_density(self, new: Map) -> Tensor:
         if not self.smoothed:
             return new.log_density
         latent = new.placement.latent
-        return kde(latent, latent, self.bandwidth) - new.link.log_slope(latent)[0].sum(1)
+        return kde(latent, latent, self.bandwidth) - new.link.log_slope(latent).sum(1)
 
-    def moved(self, maps: Mapping[int, Map], memory: Mapping[str, Array] | None = None) -> "System":
-        stored = dict(memory or {})
-        for j, new in maps.items():
-            stored |= self.memory(j, new)
+    def moved(self, maps: Mapping[int, Map]) -> "System":
         state = self.state.moved({j: self.cloud(new) for j, new in maps.items()})
-        return replace(self, state=state.remembering(stored).settled())
+        merged = tuple(maps.get(j, self.map(j)) for j in self.indices)
+        return replace(self, state=state.remembering(maps=merged).settled())
 
     def carried(self) -> "System":
         """The same maps with their own densities, not estimated ones."""
@@ -127,16 +66,12 @@ class System:
         assert isinstance(cloud, Cloud) and cloud.log_density is not None
         return cloud.log_density.double()
 
-    def start_spread(self, j: int) -> float:
-        """The root of the total variance of the block's start; 1 if that was a point."""
-        return float(self.state.memory[f"map{j}_unit"])
-
     def objective(self, j: int) -> Objective:
         """F as a function of block j's map."""
         now = self.map(j)
         internal, log_density = now.block.internal, now.base.log_density
         if internal is None:
-            floor = COLLAPSE * self.start_spread(j)
+            floor = COLLAPSE * self.state.memory.units[j]
             return Objective(None, now.link, log_density, now.points, floor=floor)
         if self.smoothed:
             log_density = self.log_density(j) + now.placement.log_stretch(now.link)

@@ -11,7 +11,7 @@ from wpcg.core.sampling import even_normal
 from wpcg.solvers.particles.density import whiten
 from wpcg.solvers.transport.system import System
 
-SCOUTS = 64
+STARTS = 64
 REACH = (3.0, 100.0)  # the nearest and farthest of them at the start, in sds of the cloud
 STEPS = 25
 APART = 1.0  # sds beyond the last particle in its direction, at which a point is outside
@@ -33,10 +33,10 @@ def missed_well(system: System, j: int) -> Tensor | None:
     centre, dim = latent.mean(0), latent.shape[1]
     root = local.root
     if now.block.internal is None:  # the cloud may be a point, which gives no unit
-        root = torch.eye(dim).to(root) * system.start_spread(j) / math.sqrt(dim) / REACH[0]
-    scouts = _Scouts(field, system, j, centre, root)
+        root = torch.eye(dim).to(root) * system.state.memory.units[j] / math.sqrt(dim) / REACH[0]
+    search = _Multistart(field, system, j, centre, root)
     try:
-        white, values = scouts.descend()
+        white, values = search.descend()
         radius = white.norm(dim=1)
         outside = radius - (white @ whiten(latent, centre, root).T).amax(1) / radius > APART
         if not (outside := outside & values.isfinite()).any():
@@ -45,7 +45,7 @@ def missed_well(system: System, j: int) -> Tensor | None:
         white, values = white[outside][lowest], values[outside][lowest]
         if isinstance(internal := now.block.internal, Entropy):
             # The logs of a Laplace estimate of the well's mass, and of the cloud's.
-            depths = scouts.log_volume(white, internal.weight) - values / internal.weight
+            depths = search.log_volume(white, internal.weight) - values / internal.weight
             margin = depths + system.first_variation(j).mean() / internal.weight - 1
             margin = margin - math.log(MISSED)
         else:
@@ -57,27 +57,27 @@ def missed_well(system: System, j: int) -> Tensor | None:
     return now.link(centre + root @ white[best]) if margin[best] > 0 else None
 
 
-class _Scouts:
+class _Multistart:
     """The field in the cloud's own units, with a bounded block's link folded in."""
 
     def __init__(self, field: Field, system: System, j: int, centre: Tensor, root: Tensor) -> None:
         self.field, self.dtype, self.centre, self.root = field, system.dtype, centre, root
         self.link, internal = system.map(j).link, system.map(j).block.internal
-        self.heat = internal.weight if isinstance(internal, Entropy) else 0.0
+        self.temperature = internal.weight if isinstance(internal, Entropy) else 0.0
 
     def at(self, white: Tensor) -> tuple[Tensor, Tensor]:
         """Values, infinite where they are undefined, and gradients."""
         latent = self.centre + white @ self.root.T
         value, gradient = self.field.derivatives(self.link(latent).to(self.dtype), 1)
-        log_slope, bend, _ = self.link.log_slope(latent)
-        value = value.double() - self.heat * log_slope.sum(1)
-        gradient = (gradient * log_slope.exp() - self.heat * bend) @ self.root
+        log_slope, bend = self.link.log_slope(latent), self.link.bend(latent)[0]
+        value = value.double() - self.temperature * log_slope.sum(1)
+        gradient = (gradient * log_slope.exp() - self.temperature * bend) @ self.root
         return torch.where(value.isfinite() & gradient.isfinite().all(1), value, math.inf), gradient
 
     def descend(self) -> tuple[Tensor, Tensor]:
-        """Steepest descent, with a stride for each scout that grows while it succeeds."""
-        white = even_normal(SCOUTS, len(self.centre)).to(self.centre)
-        reach = torch.logspace(math.log10(REACH[0]), math.log10(REACH[1]), SCOUTS).to(white)[
+        """Steepest descent, with a stride for each start that grows while it succeeds."""
+        white = even_normal(STARTS, len(self.centre)).to(self.centre)
+        reach = torch.logspace(math.log10(REACH[0]), math.log10(REACH[1]), STARTS).to(white)[
             :, None
         ]
         white = white / white.norm(dim=1, keepdim=True) * reach * math.sqrt(len(self.centre))
@@ -92,12 +92,12 @@ class _Scouts:
             stride = stride * torch.where(better, 1.3, 0.3)
         return white, values
 
-    def log_volume(self, white: Tensor, heat: float) -> Tensor:
+    def log_volume(self, white: Tensor, temperature: float) -> Tensor:
         """Of a Gaussian with the field's curvature at each point, at most a few sds wide."""
         dim, gap = white.shape[1], 1e-3
         steps = gap * torch.eye(dim).to(white)
         rises = [self.at(white + step)[1] - self.at(white - step)[1] for step in steps]
-        hessian = torch.stack(rises, 1).nan_to_num(0.0, 0.0, 0.0) / (2 * gap * heat)
+        hessian = torch.stack(rises, 1).nan_to_num(0.0, 0.0, 0.0) / (2 * gap * temperature)
         curvature = torch.linalg.eigvalsh((hessian + hessian.mT) / 2)
         volume: Tensor = (2 * math.pi / curvature.clamp(min=REACH[0] ** -2)).log().sum(1) / 2
         # On a slope, as in a heavy tail, there is no well to speak of.

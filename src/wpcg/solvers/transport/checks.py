@@ -1,17 +1,17 @@
 """The ways in which maps that have settled can still be a wrong answer."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass
 
-import numpy as np
 import torch
 
+from wpcg.core.block import Block
 from wpcg.core.energies import Entropy
-from wpcg.core.problem import Block
-from wpcg.core.solver import Verdict
+from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
-from wpcg.diagnostics.improper import improper_blocks
-from wpcg.diagnostics.narrowness import linear_response, narrowness_warning
-from wpcg.solvers.transport import acceleration, measures
+from wpcg.solvers import checks as shared
+from wpcg.solvers.transport import measures, translation
+from wpcg.solvers.transport.memory import Maps
 from wpcg.solvers.transport.system import System
 from wpcg.solvers.transport.wells import missed_well
 
@@ -30,33 +30,27 @@ def folding(block: Block) -> str:
     )
 
 
-def certify(system: System, tolerance: float) -> Verdict:
-    """Go on from a better state, give up, or accept."""
-    state, problem = system.state, system.state.problem
-    if problem.is_posterior and (names := improper_blocks(state)):
-        return Verdict(
-            doubt=f"the posterior is improper, since {', '.join(map(repr, names[:6]))} can move "
-            "without changing it; add proper priors or remove the redundant parameter"
-        )
-    if (escape := _off_the_saddle(system)) is not None:
-        if "gain" in state.memory:  # only step=auto may jump
-            return Verdict(resume=escape.state)
-        return Verdict(
-            doubt="this is a saddle point of F; use step=auto, or an init off the symmetry"
-        )
-    change = float(state.memory.get("quadrature", 0.0))  # made by the last refinement
-    if state.average.finer() is not None:
-        finer = replace(system, state=state.at_level(state.level + 1))
-        if not (change := measures.disagreement(system, finer)) <= max(QUADRATURE, tolerance):
-            return Verdict(resume=finer.state.remembering({"quadrature": np.array(change)}))
-    elif not change <= max(5 * QUADRATURE, tolerance):
-        return Verdict(
-            doubt=f"the finest rule for integrating V still moved the answer by {change:.2g} sd"
-        )
-    verdicts = [_of_block(system, j, tolerance) for j in system.indices]
-    if doubts := [verdict for verdict in verdicts if verdict.doubt]:
-        return doubts[0]
-    return Verdict(warnings=(*(w for v in verdicts for w in v.warnings), *_narrowness(state)))
+@dataclass(frozen=True)
+class TransportChecks(Checks):
+    system: Callable[[State], System]
+
+    def verdict(self, state: State[Maps], tolerance: float) -> Verdict:
+        system = self.system(state)
+        if doubt := shared.improper(state):
+            return Verdict(doubt=doubt)
+        if escape := _off_the_saddle(system):
+            return shared.saddle(escape.state)
+        if state.average.finer() is not None:
+            finer = self.system(state.at_level(state.level + 1))
+            if not (change := measures.disagreement(system, finer)) <= max(QUADRATURE, tolerance):
+                return Verdict(resume=finer.state.remembering(quadrature=change))
+        elif not state.memory.quadrature <= max(5 * QUADRATURE, tolerance):
+            return shared.rough_quadrature(state.memory.quadrature)
+        verdicts = [_of_block(system, j, tolerance) for j in system.indices]
+        if doubts := [verdict for verdict in verdicts if verdict.doubt]:
+            return doubts[0]
+        warnings = [warning for verdict in verdicts for warning in verdict.warnings]
+        return Verdict(warnings=(*warnings, *shared.narrowness(state)))
 
 
 def _of_block(system: System, j: int, tolerance: float) -> Verdict:
@@ -93,26 +87,18 @@ def _of_block(system: System, j: int, tolerance: float) -> Verdict:
     return Verdict()
 
 
-def _narrowness(state: State) -> list[str]:
-    blocks = state.problem.blocks
-    if not state.problem.is_posterior or len(blocks) == 1:
-        return []
-    names = [b.name if b.dim == 1 else f"{b.name}[{i}]" for b in blocks for i in range(b.dim)]
-    return narrowness_warning(names, linear_response(state.average))
-
-
 def _exceeds(errors: tuple[float, float], limits: tuple[float, float], tolerance: float) -> bool:
     return not all(e <= max(limit, tolerance) for e, limit in zip(errors, limits, strict=True))
 
 
 def _off_the_saddle(system: System) -> System | None:
     """A lower state along the means' direction of most negative curvature, if there is one."""
-    model = acceleration.translation(system)
+    model = translation.linearized(system)
     unit = model.diagonal.rsqrt()
     values, vectors = torch.linalg.eigh(model.hessian * unit * unit[:, None])
     if values[0] > -1e-3:
         return None
     shifts = list((unit * vectors[:, 0]).split(model.dims))
-    size = acceleration.shift_size(system, shifts)
-    trials = (acceleration.shifted(system, shifts, s / size) for s in (1.0, -1.0, 0.2, -0.2))
+    size = translation.shift_size(system, shifts)
+    trials = (translation.shifted(system, shifts, s / size) for s in (1.0, -1.0, 0.2, -0.2))
     return next((trial for trial in trials if trial.energy() < system.energy()), None)

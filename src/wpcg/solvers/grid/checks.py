@@ -7,31 +7,41 @@ import numpy as np
 
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.lattice import Lattice, along_axes, faces, interpolation
-from wpcg.core.solver import Verdict
+from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
 from wpcg.potentials.convolution import evaluate
-from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import UNDEFINED, WALL, fields_of, grids, objective
+from wpcg.solvers.grid.fields import UNDEFINED, WALL, GridMemory, grids, objective
 from wpcg.solvers.grid.joint import distance, joint
+from wpcg.solvers.grid.minima import lower_state
 from wpcg.solvers.grid.newton import softest_mode
 from wpcg.solvers.grid.response import settle
-from wpcg.solvers.grid.rivals import lower_state
 from wpcg.solvers.grid.step import Step
-from wpcg.solvers.grid.survey import leaks, outposts
+from wpcg.solvers.grid.survey import distant_wells, leaks
 from wpcg.solvers.grid.window import Window
 
-REFINEMENT = "grid/refinement"  # in a state's memory: how much finer than at first each block is
-RESTARTS = "grid/restarts"
+MOST_RESTARTS = 12  # from a better state; a run that needs more is going round in circles
 FINER = 1.37  # far from a simple ratio, so that two lattices do not share their errors
 DENSE = {1: 2**16, 2: 2**18}  # points at which V_j is tried for detail between the cells
 SOFT = 0.05  # a curvature, relative to that of H, at which the cells' graininess may pin a block
 
 
 @dataclass(frozen=True)
-class Examiner:
+class GridChecks(Checks):
+    """Under any step rule, a check that finds a better state goes on from there."""
+
+    windows: Callable[[State], Sequence[Window]]
+    accuracy: float
+
+    @np.errstate(all="ignore")
+    def verdict(self, state: State, tolerance: float) -> Verdict:
+        return _Examination(state, self.windows(state), self.accuracy).verdict()
+
+
+@dataclass(frozen=True)
+class _Examination:
     """Each check gives a verdict, or None to pass."""
 
-    state: State
+    state: State[GridMemory]
     windows: Sequence[Window]
     accuracy: float
 
@@ -43,23 +53,22 @@ class Examiner:
             self._integration,
             self._resolution,
             self._fine_detail,
-            self._rivals,
+            self._other_minima,
             self._confinement,
         ]
-        if fields_of(self.state).convex:
+        if self.state.memory.fields.convex:
             checks = [self._edges, self._integration, self._resolution]
         return next((found for check in checks if (found := check()) is not None), Verdict())
 
     def _restart(self, state: State, doubt: str) -> Verdict:
         """Go on from a better state, unless that has been tried too often."""
-        count = int(self.state.memory.get(RESTARTS, 0))
-        if count >= 12:
+        if (count := self.state.memory.restarts) >= MOST_RESTARTS:
             return Verdict(doubt=doubt)
-        return Verdict(resume=state.remembering({RESTARTS: np.array(count + 1)}))
+        return Verdict(resume=state.remembering(restarts=count + 1))
 
     def _edges(self) -> Verdict | None:
         """Mass must not press on a side of its window, nor on a region where V is NaN."""
-        fields = fields_of(self.state)
+        fields = self.state.memory.fields
         for j, marginal in enumerate(grids(self.state)):
             name = fields.blocks[j].name
             if np.any(self.windows[j].crowded(marginal)):
@@ -76,10 +85,10 @@ class Examiner:
 
     def _far_mass(self) -> Verdict | None:
         """A wider window must not draw mass away."""
-        state, fields = self.state, fields_of(self.state)
+        state, fields = self.state, self.state.memory.fields
         for j, marginal in enumerate(grids(state)):
             window, lattice = self.windows[j], marginal.lattice
-            if not len(points := outposts(state, j, 0.01 * self.accuracy)):
+            if not len(points := distant_wells(state, j, 0.01 * self.accuracy)):
                 continue
             half = (lattice.upper - lattice.lower) / 2
             low = np.minimum(points.min(0) - half, lattice.lower)
@@ -101,11 +110,11 @@ class Examiner:
         if len(state.marginals) == 1 and state.problem.blocks[0].interaction is None:
             return None
         random, value = np.random.default_rng(0), objective(state)
-        heats = [system.fields.heat(j, m) for j, m in enumerate(system.marginals)]
+        pressures = [system.fields.total_pressure(j, m) for j, m in enumerate(system.marginals)]
         start = []
-        for heat, m in zip(heats, system.marginals, strict=True):
+        for pressure, m in zip(pressures, system.marginals, strict=True):
             slope = (m.lattice.points - m.moments[0]) / m.scale @ random.normal(size=m.dim)
-            start.append(np.sqrt(heat) * (slope + 10 * random.normal(size=len(slope))))
+            start.append(np.sqrt(pressure) * (slope + 10 * random.normal(size=len(slope))))
         curvature, mode = softest_mode(np.concatenate(start), system.loss, system.interact)
         if curvature > SOFT:
             return None
@@ -113,7 +122,7 @@ class Examiner:
         if curvature < 0:
             trials = [system.after(size * mode) for size in (1, -1, 0.3, -0.3, 0.1, -0.1)]
             best = min(trials, key=objective)
-            if objective(best) < value - 0.01 * self.accuracy * min(heats):
+            if objective(best) < value - 0.01 * self.accuracy * min(pressures):
                 return self._restart(best, "the iterate is a saddle point of F")
         together = [np.eye(2)[axis] for axis in range(max(m.dim for m in system.marginals))]
         unit = min(m.scale.min() for m in system.marginals)
@@ -152,17 +161,17 @@ class Examiner:
         return Verdict(resume=finer)
 
     def _errors(self, better: State, valued: State) -> Array:
-        """Each block's distance from a better solution, or the gap in F in units of the heat."""
-        fields, marginals = fields_of(self.state), grids(self.state)
-        heat = sum(fields.heat(j, m) for j, m in enumerate(marginals))
+        """Each block's distance from a better solution, or the gap in F over the pressure."""
+        fields, marginals = self.state.memory.fields, grids(self.state)
+        pressure = sum(fields.total_pressure(j, m) for j, m in enumerate(marginals))
         errors = np.array(list(map(distance, marginals, grids(better))))
         gap = abs(objective(valued) - objective(self.state))
         gap -= 10 * fields.rounding * abs(objective(self.state))
-        return errors if errors.max() > self.accuracy else np.maximum(errors, gap / heat)
+        return errors if errors.max() > self.accuracy else np.maximum(errors, gap / pressure)
 
     def _resolution(self) -> Verdict | None:
         """Finer lattices must give the same answer; if not, they become the blocks' own."""
-        state, fields, updates = self.state, fields_of(self.state), {}
+        state, fields, updates = self.state, self.state.memory.fields, {}
         for j, marginal in enumerate(grids(state)):
             old = marginal.lattice
             lattice = Lattice.over(old.lower, old.upper, FINER * np.array(old.shape))
@@ -182,16 +191,20 @@ class Examiner:
                     "solver's max_cells or accuracy, unless it is collapsing to a point"
                 )
         factors = np.where(rough, (2 * errors / self.accuracy) ** 0.4, 1.0).clip(max=3)
-        refinement = state.memory[REFINEMENT] * np.where(rough, factors.clip(FINER), 1.0)
+        refinement = state.memory.refinement * np.where(rough, factors.clip(FINER), 1.0)
         kept = state.moved({j: updates[j] for j in np.flatnonzero(rough).tolist()})
-        return Verdict(resume=kept.remembering({REFINEMENT: refinement}))
+        return Verdict(resume=kept.remembering(refinement=refinement))
 
     def _fine_detail(self) -> Verdict | None:
         """V_j must have no pit or spike that both lattices of ``_resolution`` step over."""
-        state, fields, potential = self.state, fields_of(self.state), self.state.problem.potential
+        state, fields, potential = (
+            self.state,
+            self.state.memory.fields,
+            self.state.problem.potential,
+        )
         for j, marginal in enumerate(grids(state)):
             external = state.average.field(j) if len(state.marginals) == 1 else None
-            if isinstance(potential, Pairwise):
+            if potential.pairwise:
                 external = potential.externals[j]
             old = marginal.lattice
             ratio = (DENSE[old.dim] / old.size) ** (1 / old.dim)
@@ -212,18 +225,18 @@ class Examiner:
             mass = settle(fields.laws[j], dense.volume, field).mass
             found = replace(marginal, lattice=dense, mass=mass)
             if distance(marginal, found) > 5 * self.accuracy:
-                refinement = state.memory[REFINEMENT].copy()
+                refinement = state.memory.refinement.copy()
                 refinement[j] *= ratio
-                better = state.moved({j: found}).remembering({REFINEMENT: refinement})
+                better = state.moved({j: found}).remembering(refinement=refinement)
                 name = fields.blocks[j].name
                 return self._restart(better, f"the potential of {name!r} is finer than its grid")
         return None
 
-    def _rivals(self) -> Verdict | None:
+    def _other_minima(self) -> Verdict | None:
         """A lower equilibrium may lie behind a barrier."""
-        state, fields = self.state, fields_of(self.state)
-        heat = sum(fields.heat(j, m) for j, m in enumerate(grids(state)))
-        margin = 5 * self.accuracy * heat + 100 * fields.rounding * abs(objective(state))
+        state, fields = self.state, self.state.memory.fields
+        pressure = sum(fields.total_pressure(j, m) for j, m in enumerate(grids(state)))
+        margin = 5 * self.accuracy * pressure + 100 * fields.rounding * abs(objective(state))
         if (lower := lower_state(state, self.windows, margin)) is None:
             return None
         return replace(
@@ -236,7 +249,7 @@ class Examiner:
 
     def _confinement(self) -> Verdict | None:
         """Mass in a deep well looks settled even if it all escapes in the end."""
-        fields = fields_of(self.state)
+        fields = self.state.memory.fields
         for j, marginal in enumerate(grids(self.state)):
             if leaks(fields, self.state.average, j, marginal):
                 return Verdict(

@@ -14,7 +14,8 @@ from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_arr
 from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.state import State
 from wpcg.core.translation import Shift, solve_shift
-from wpcg.solvers.quantile.steps import Response, all_responses, gibbs_weight
+from wpcg.solvers.quantile.responses import Response, all_responses
+from wpcg.solvers.quantile.step import gibbs_weight
 
 _PROBES = np.linspace(-4, 4, 81)
 _MASS = np.exp(-(_PROBES**2) / 2) / np.exp(-(_PROBES**2) / 2).sum()
@@ -37,14 +38,14 @@ def distance(old: Marginal, new: Marginal, scale: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Outlook:
+class Linearization:
     """A state beside its best responses."""
 
     state: State
     responses: list[Response]
 
     @classmethod
-    def of(cls, state: State, accuracy: float) -> "Outlook":
+    def of(cls, state: State, accuracy: float) -> "Linearization":
         responses = all_responses(state, accuracy)
         return state.cached(cls, lambda: cls(state.detached(), responses))
 
@@ -71,7 +72,7 @@ class Outlook:
         centre, spread = self._now
         if not self._atoms.any():
             return spread
-        origin = self.state.memory["origin"]
+        origin = self.state.memory.origin
         travelled = (np.abs(centre - origin[0]) + origin[1]) * self._atoms
         unit = np.minimum(travelled, np.abs(centre) + 1e-3 * travelled) + 1e-6 * travelled.max()
         return spread + self._atoms * (unit + 1e-9 * np.abs(centre) + 1e-150)
@@ -104,7 +105,7 @@ class Outlook:
     @cached_property
     def _free(self) -> bool:
         """Whether only V resists a translation."""
-        return not any(b.bounds or b.interaction for b in self.state.problem.blocks)
+        return not any(b.domain.bounded or b.interaction for b in self.state.problem.blocks)
 
     @cached_property
     def _by_gradient(self) -> Shift:
@@ -119,7 +120,7 @@ class Outlook:
     def matrix(self, exact: bool = False) -> Array:
         """The curvature of F in the centres. ``exact`` lets each shape adapt as well."""
         matrix = self.state.average.linked_hessian.copy()
-        bounded = np.array([block.bounds is not None for block in self.state.problem.blocks])
+        bounded = np.array([block.domain.bounded for block in self.state.problem.blocks])
         # A wall or a kink stiffens a block in a way that the mean of V'' does not show.
         own = (self.weights > 0) & (exact | bounded | (self.stiffness > 1.02 * matrix.diagonal()))
         diagonal = np.where(own, self.stiffness, matrix.diagonal())

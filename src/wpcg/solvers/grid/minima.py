@@ -11,12 +11,11 @@ from wpcg.core.fields import Field
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.state import State
-from wpcg.potentials.pairwise import Pairwise
-from wpcg.solvers.grid.fields import fields_of, grids, mean, objective
+from wpcg.solvers.grid.fields import grids, mean, objective
 from wpcg.solvers.grid.frame import moved
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.step import sweep
-from wpcg.solvers.grid.survey import other_hollow, probing, sketch
+from wpcg.solvers.grid.survey import other_well, probing, sketch
 from wpcg.solvers.grid.window import Window
 
 SQUEEZES = 0.4 ** np.arange(1, 6)
@@ -46,7 +45,7 @@ def _moved(state: State) -> Iterator[State]:
     for j, block in enumerate(blocks):
         if block.interaction is not None:
             yield from _moved_together(state, [j], {j: sketch(state.average.field(j))})
-    if isinstance(potential, Pairwise) and potential.kernels:
+    if potential.kernels:
         felt = {j: v for j, v in enumerate(potential.externals) if v is not None}
         yield from _moved_together(state, range(len(blocks)), felt)
 
@@ -66,7 +65,7 @@ def _moved_together(
         return total
 
     half = (first.lattice.upper - first.lattice.lower) / 2
-    if felt and (shift := other_hollow(energy, half, first.scale)) is not None:
+    if felt and (shift := other_well(energy, half, first.scale)) is not None:
         yield from _placed(state, dict.fromkeys(members, shift))
 
 
@@ -74,8 +73,8 @@ def _placed(state: State, shifts: Mapping[int, Array]) -> Iterator[State]:
     """The state with these blocks shifted, unless one of them would cross a bound."""
     updates = {j: moved(grids(state)[j], shift) for j, shift in shifts.items()}
     for j, marginal in updates.items():
-        lower, upper = state.problem.blocks[j].interval
-        if (marginal.lattice.lower < lower).any() or (marginal.lattice.upper > upper).any():
+        corners = np.array([marginal.lattice.lower, marginal.lattice.upper])
+        if not state.problem.blocks[j].domain.contains(corners).all():
             return
     yield state.moved(updates)
 
@@ -83,7 +82,7 @@ def _placed(state: State, shifts: Mapping[int, Array]) -> Iterator[State]:
 def _squeezed(state: State) -> Iterator[State]:
     """A dilute state can be stable although a condensed one is lower."""
     blocks, marginals = state.problem.blocks, grids(state)
-    fields = fields_of(state)
+    fields = state.memory.fields
     for j, marginal in enumerate(marginals):
         if blocks[j].interaction is None:
             continue
@@ -115,7 +114,7 @@ def _exchanged(state: State) -> Iterator[State]:
     """Species that repel may be unable to pass each other."""
     potential, means = state.problem.potential, [m.moments[0] for m in grids(state)]
     trials: list[State] = []
-    for i, j in islice(potential.kernels if isinstance(potential, Pairwise) else (), EXCHANGES):
+    for i, j in islice(potential.kernels, EXCHANGES):
         if (np.abs(means[i] - means[j]) > grids(state)[i].scale).any():
             trials += _placed(state, {i: means[j] - means[i], j: means[i] - means[j]})
     yield from sorted(trials, key=objective)[:1]

@@ -1,0 +1,54 @@
+"""What ``step=auto`` adds: each block's exact minimiser, then Newton's step for all at once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from wpcg.core.energies import Entropy
+from wpcg.core.solver import Acceleration, Move, Solver, Update
+from wpcg.core.state import State
+from wpcg.solvers.grid.fields import objective
+from wpcg.solvers.grid.joint import joint
+from wpcg.solvers.grid.step import UNLIMITED, EscapeError, sweep
+from wpcg.solvers.grid.window import Window
+
+GRACE = 2  # iterations for which a block that nothing holds waits for the others
+KINKED = 4 / 3  # the refinement that the edge of a support would soon ask for anyway
+NEAR = 1e-3  # sds; this close, another sweep would only stir up the softest modes
+POLISHES = 4  # further Newton steps in its place
+
+
+@dataclass(frozen=True)
+class GridAcceleration(Acceleration):
+    windows: Callable[[State], Sequence[Window]]
+    tolerance: float
+
+    def taus(self, state: State, simultaneous: bool) -> list[float]:
+        return [UNLIMITED] * len(state.marginals)
+
+    def start(self, state: State) -> State:
+        smooth = [isinstance(block.internal, Entropy) for block in state.problem.blocks]
+        return state.remembering(refinement=np.where(smooth, 1.0, KINKED))
+
+    def step(self, solver: Solver, state: State, move: Move) -> list[Update]:
+        updates = []
+        for j in move.blocks:
+            try:
+                updates += solver.step(state, replace(move, blocks=(j,), taus=(UNLIMITED,)))
+            except EscapeError:  # the others may hold it once they have settled
+                if len(state.marginals) == 1 or move.iteration > GRACE:
+                    raise
+                updates.append(Update(state.marginals[j]))
+        return updates
+
+    @np.errstate(all="ignore")
+    def improve(self, before: State, after: State, simultaneous: bool) -> State:
+        value = objective(before)
+        if simultaneous and not objective(after) <= value + 1e-9 * abs(value):
+            after = sweep(before, self.windows(before))  # together they overshot: move in turn
+        after = joint(after).improved()
+        for _ in range(POLISHES):
+            if self.tolerance < joint(after).remaining < NEAR:
+                after = joint(after).improved()
+        return after

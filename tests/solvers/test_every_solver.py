@@ -1,4 +1,4 @@
-"""What ``sde``, ``kernel`` and ``neural`` must all do."""
+"""What every solver must do, on blocks of each dimension that it takes."""
 
 import math
 from dataclasses import replace
@@ -21,13 +21,23 @@ from tests.solvers.particles.support import (
 from wpcg.core.fields import TILE
 from wpcg.problems.paper.gaussian import gaussian
 
-SOLVERS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
+CLOUDS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
+SOLVERS = [wpcg.Quantile, wpcg.Grid, *CLOUDS]
+
+
+def sized(solver, particles):
+    return solver(particles=particles) if solver in CLOUDS else solver()
+
+
+def dimension(solver, most):
+    return min({wpcg.Quantile: 1, wpcg.Grid: 2}.get(solver, most), most)
 
 
 def allowance(result):
     """In sds: for ``sde`` its bias and four standard errors."""
-    n = len(next(iter(result.marginals.values())).points)
-    return 0.025 + 4 * math.sqrt(2 / n) if result.info["solver"] == "sde" else 0.005
+    if result.info["solver"] != "sde":
+        return 0.005
+    return 0.025 + 4 * math.sqrt(2 / len(next(iter(result.marginals.values())).points))
 
 
 @pytest.mark.parametrize(
@@ -51,6 +61,8 @@ def test_recovers_a_full_covariance_in_five_dimensions(solver, options):
 @pytest.mark.parametrize(
     ("solver", "options"),
     [
+        (wpcg.Quantile(), {}),
+        (wpcg.Grid(), {}),
         (wpcg.Kernel(particles=100), {}),
         (wpcg.Neural(particles=100), {}),
         pytest.param(
@@ -60,11 +72,13 @@ def test_recovers_a_full_covariance_in_five_dimensions(solver, options):
 )
 def test_an_interaction_that_is_not_symmetric(solver, options):
     # W(ρ) = mᵀ·M·m + E‖x‖²/2 + e·m, so the minimiser is a Gaussian of precision 2.
-    M, e, centre = tensor([[0.5, 0.9], [-0.3, 0.2]]), tensor([1.5, -1]), tensor([-1, 2])
-    block = wpcg.Block("x", 2, interaction=lambda x, y: (x @ M * y + x * x / 2 + e * y).sum(-1))
+    d = dimension(type(solver), 2)
+    M, e = tensor([[0.5, 0.9], [-0.3, 0.2]])[:d, :d], tensor([1.5, -1])[:d]
+    centre = tensor([-1, 2])[:d]
+    block = wpcg.Block("x", d, interaction=lambda x, y: (x @ M * y + x * x / 2 + e * y).sum(-1))
     problem = wpcg.Problem([block], lambda x: (x - centre).square().sum(-1) / 2)
     result = wpcg.minimize(problem, solver=solver, diagnostics=0, **options)
-    eye = torch.eye(2).double()
+    eye = torch.eye(d).double()
     mean = torch.linalg.solve(2 * eye + M + M.T, centre - e)
     assert max(gaussian_errors(result.marginals["x"], mean, eye / 2)) < allowance(result)
 
@@ -72,8 +86,9 @@ def test_an_interaction_that_is_not_symmetric(solver, options):
 @pytest.mark.parametrize("scheme", [wpcg.Parallel(), wpcg.Sequential(), wpcg.Random()])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_every_scheme_finds_the_minimiser(solver, scheme):
-    problem = gaussian(blocks=2, dim=2, correlation=0.4, mean=[1, 0, -1, 2])
-    result = wpcg.minimize(problem, scheme, solver(particles=400), iterations=30, diagnostics=0)
+    d = dimension(solver, 2)
+    problem = gaussian(blocks=2, dim=d, correlation=0.4, mean=[1, 0, -1, 2][: 2 * d])
+    result = wpcg.minimize(problem, scheme, sized(solver, 400), iterations=30, diagnostics=0)
     assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
     for found, exact in zip(result.marginals.values(), problem.solution, strict=True):
         assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)
@@ -92,27 +107,30 @@ def test_bounds(solver, bounds, potential, law):
     block = wpcg.Block("x", bounds=bounds)
     problem = wpcg.Problem([block], lambda x: potential(x).sum(-1))
     result = wpcg.minimize(problem, solver=solver(), iterations=100, diagnostics=0)
-    points, (lower, upper) = result.marginals["x"].points, block.interval
+    points, (lower, upper) = result.marginals["x"].quantile([0, 1]), block.interval
     assert lower <= points.min() and points.max() <= upper
     assert quantile_error(result, law.ppf(LEVELS)) < allowance(result)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
-def test_without_diffusion_the_cloud_collapses_onto_the_minimum(solver):
-    problem = wpcg.Problem([wpcg.Block("x", 3, None)], lambda x: (x - 2).square().sum(-1))
-    result = wpcg.minimize(problem, solver=solver(particles=50), iterations=200, diagnostics=0)
-    assert (result.marginals["x"].points - 2).abs().max() < 1e-3
+@pytest.mark.parametrize("solver", [wpcg.Quantile, *CLOUDS])  # a grid needs an internal energy
+def test_without_diffusion_the_mass_collapses_onto_the_minimum(solver):
+    block = wpcg.Block("x", dimension(solver, 3), None)
+    problem = wpcg.Problem([block], lambda x: (x - 2).square().sum(-1))
+    result = wpcg.minimize(problem, solver=sized(solver, 50), iterations=200, diagnostics=0)
+    assert (result.marginals["x"].nodes()[0] - 2).abs().max() < 1e-3
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_first_variation_is_flat_at_the_minimiser_and_not_beside_it(solver):
     def variance(shift):
-        law = MultivariateNormal(tensor([shift, 0]), torch.eye(2).double())
-        problem = wpcg.Problem([wpcg.Block("x", 2, init=law)], lambda x: (x * x).sum(-1) / 2)
+        d = dimension(solver, 2)
+        law = MultivariateNormal(tensor([shift, 0][:d]), torch.eye(d).double())
+        problem = wpcg.Problem([wpcg.Block("x", d, init=law)], lambda x: (x * x).sum(-1) / 2)
         result = wpcg.minimize(problem, solver=solver(), iterations=0)
         return result.history["first_variation_variance"][0]
 
-    floor = 0.05 if solver is wpcg.Langevin else 1e-12  # sde estimates the density
+    # sde estimates the density; quantile and grid sum over pieces that leave out the far tails.
+    floor = {wpcg.Langevin: 0.05, wpcg.Quantile: 1e-3, wpcg.Grid: 1e-8}.get(solver, 1e-12)
     assert variance(0) < floor
     assert variance(1) == pytest.approx(1, abs=2 * floor)  # the variance of x₁
 
@@ -126,13 +144,15 @@ def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
                 charges=[1, -1], stiffness=[2, 3], centers=[[0], [1]], diffusion="entropy"
             ),
             wpcg.Random(updates=2),
-            solver(particles=40),
+            sized(solver, 40),
             step,
             tolerance=0,
             diagnostics=0,
             **{"iterations": 3} | options,
         )
-        return result, torch.cat([m.points for m in result.marginals.values()])
+        return result, torch.cat(
+            [m.nodes()[0] * m.nodes()[1][:, None] for m in result.marginals.values()]
+        )
 
     whole, stored = run()[1], run(iterations=1)[0].checkpoint
     copies = tuple(m.from_arrays(m.to_arrays()) for m in stored.marginals)
@@ -142,17 +162,21 @@ def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_single_precision(solver):
-    problem = gaussian(blocks=2, dim=3, correlation=0.2)
+    problem = gaussian(blocks=2, dim=dimension(solver, 3), correlation=0.2)
     result = wpcg.minimize(
-        problem, solver=solver(particles=300), iterations=5, dtype="float32", diagnostics=0
+        problem,
+        solver=sized(solver, 300),
+        iterations=5 if solver in CLOUDS else None,
+        dtype="float32",
+        diagnostics=0,
     )
     assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
     found, exact = result.marginals["x1"], problem.solution[0]
-    assert found.points.dtype == torch.float32
+    assert solver not in CLOUDS or found.points.dtype == torch.float32
     assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", CLOUDS)
 def test_pairs_are_summed_a_tile_at_a_time(solver):
     sizes = []
 

@@ -15,9 +15,8 @@ from wpcg.core.links import Link
 from wpcg.core.marginals import Cloud
 from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.potentials.black_box import with_averages
-from wpcg.potentials.cubature.arrays import many_level, two_level
 from wpcg.potentials.cubature.marginal import gauss, nodes
-from wpcg.potentials.cubature.rule import ladder
+from wpcg.potentials.cubature.rule import ladder, many_level, two_level
 from wpcg.potentials.table import Table
 
 LIKE = torch.zeros(0, dtype=torch.float64)

@@ -16,9 +16,9 @@ import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
+from wpcg.driver.loop import check_growth
 from wpcg.driver.minimize import minimize
 from wpcg.driver.result import Checkpoint, Result
-from wpcg.driver.stopping import check_growth
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record import folders, outputs, provenance, storage

@@ -14,10 +14,9 @@ from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.potential import Average
 from wpcg.core.sampling import even_normal
 from wpcg.potentials.cubature import structure
-from wpcg.potentials.cubature.arrays import two_level
 from wpcg.potentials.cubature.marginal import anchor, nodes
-from wpcg.potentials.cubature.others import Others, batched
-from wpcg.potentials.cubature.rule import Corrected, design, ladder, spans, tensor
+from wpcg.potentials.cubature.rule import Corrected, design, ladder, spans, tensor, two_level
+from wpcg.potentials.cubature.structure import Others, batched
 from wpcg.potentials.table import Table
 
 SPARSE = 12  # with more blocks than this, it pays to find out which of them interact

@@ -1,4 +1,4 @@
-"""Which blocks of a black-box V interact, and the work that this saves.
+"""One block's field of a black-box V, with the work saved where blocks do not interact.
 
 In a hierarchical model the groups meet only through a few shared parameters. A field then needs
 only its neighbours' corrections, and one gradient gives the slopes of all the groups' fields.
@@ -13,13 +13,63 @@ from numpy.polynomial import chebyshev
 from torch import Tensor
 
 from wpcg.core.block import Block
-from wpcg.core.fields import Field
+from wpcg.core.fields import Field, FunctionField
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
-from wpcg.potentials.cubature.arrays import two_level
-from wpcg.potentials.cubature.rule import design, spans
+from wpcg.core.potential import Potential
+from wpcg.potentials.cubature.rule import design, spans, two_level
+
+NUMBERS = 2**20  # the most coordinates handed to V at once
 
 DEGREES = (23, 63)
+
+
+@dataclass(frozen=True)
+class Others:
+    """Some ``rows`` of joint ``points`` and their weights; the block's own columns are ``span``."""
+
+    potential: Potential
+    dims: tuple[int, ...]
+    span: slice
+    points: Tensor
+    rows: Array
+    weights: Array
+
+    def joined(self, x: Tensor) -> Tensor:
+        """Every x with every row, shape (len(x)·rows, D)."""
+        joint = self.points[torch.from_numpy(self.rows)].repeat(len(x), 1, 1)
+        joint[..., self.span] = x[:, None]
+        return joint.flatten(0, 1)
+
+    def mean(self, values: Tensor) -> Tensor:
+        weights = torch.from_numpy(self.weights).to(values.device)
+        return values.reshape(-1, len(self.rows)).double() @ weights
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.mean(self.potential(*self.joined(x).split(list(self.dims), -1))).to(x.dtype)
+
+    def field(self) -> Field:
+        return FunctionField(self, min(2**15, NUMBERS // sum(self.dims)) // len(self.rows))
+
+
+def batched(requests: Sequence[tuple[Others, Tensor]]) -> list[Tensor]:
+    """Several fields' values, in as few calls of V as memory allows."""
+    out: list[Tensor] = []
+    rows: list[int] = []
+    for end, (others, x) in enumerate(requests, 1):
+        rows.append(len(others.rows) * len(x))
+        size = sum(others.dims)
+        if end < len(requests) and sum(rows) < min(4096, NUMBERS // size):
+            continue
+        batch = requests[len(out) : end]
+        if sum(rows) * size > 2 * NUMBERS:
+            out += [rule.field()(at) for rule, at in batch]
+        else:
+            joint = torch.cat([rule.joined(at) for rule, at in batch])
+            values = others.potential.joint(others.dims, len(joint))(joint).split(rows)
+            out += [rule.mean(part) for (rule, _), part in zip(batch, values, strict=True)]
+        rows = []
+    return out
 
 
 def neighbours(joint: Field, blocks: Sequence[Block], marginals: Sequence[Marginal]) -> Array:

@@ -13,11 +13,15 @@ from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.core.solver import Acceleration, Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.quantile.basins import fit_gaussians, settled_fits
-from wpcg.solvers.quantile.bridge import quietly
-from wpcg.solvers.quantile.energy import objective
-from wpcg.solvers.quantile.linearization import Linearization, location
+from wpcg.solvers.quantile.energy import objective, quietly
+from wpcg.solvers.quantile.linearization import (
+    Linearization,
+    all_responses,
+    best_responses,
+    location,
+    sweep,
+)
 from wpcg.solvers.quantile.memory import QuantileState
-from wpcg.solvers.quantile.responses import all_responses, best_responses, sweep
 
 DEPTH = 7  # iterations that Anderson's method remembers
 GRACE = 2  # its error does not fall at every step, so this many may fail to lower it

@@ -10,15 +10,13 @@ from wpcg.core.marginals.quantile import in_cells
 from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
 from wpcg.core.translation import solve_shift
-from wpcg.diagnostics.ridges import endless_ridge
+from wpcg.diagnostics.improper import endless_ridge
 from wpcg.solvers import checks as shared
 from wpcg.solvers.quantile.acceleration import displaced
 from wpcg.solvers.quantile.basins import other_modes
-from wpcg.solvers.quantile.bridge import quietly
-from wpcg.solvers.quantile.energy import descent, objective
-from wpcg.solvers.quantile.linearization import Linearization
+from wpcg.solvers.quantile.energy import descent, objective, quietly
+from wpcg.solvers.quantile.linearization import Linearization, sweep
 from wpcg.solvers.quantile.memory import QuantileState, forget
-from wpcg.solvers.quantile.responses import sweep
 from wpcg.solvers.quantile.wells import better_well, imbalance
 
 QUADRATURE = 2e-3  # in sds: a finer integration rule that changes less than this is not taken up

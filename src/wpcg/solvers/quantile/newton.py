@@ -19,7 +19,7 @@ from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.core.marginals.quantile import FRACTIONS, in_cells
-from wpcg.solvers.quantile.bridge import cross_curvature, evaluate, per_mass, self_field
+from wpcg.solvers.quantile.energy import cross_curvature, evaluate, per_mass, self_field
 
 MAX_KNOTS, MAX_INTERACTING_KNOTS = 2049, 257
 _RIGHT = FRACTIONS[:, None]

@@ -12,8 +12,8 @@ from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.quantile import energy
 from wpcg.solvers.quantile.acceleration import QuantileAcceleration, gain
-from wpcg.solvers.quantile.bridge import quietly
 from wpcg.solvers.quantile.checks import QuantileChecks
+from wpcg.solvers.quantile.energy import quietly
 from wpcg.solvers.quantile.linearization import Linearization, location
 from wpcg.solvers.quantile.memory import QuantileMemory
 from wpcg.solvers.quantile.start import start_marginal

@@ -9,7 +9,7 @@ import torch
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
-from wpcg.solvers.quantile.bridge import evaluate
+from wpcg.solvers.quantile.energy import evaluate
 from wpcg.solvers.quantile.gibbs import tabulate, to_marginals
 
 DEPTH = 28.0  # a log mass this far below the peak's is nothing

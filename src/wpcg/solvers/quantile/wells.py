@@ -6,8 +6,15 @@ import torch
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Cloud, QuantileMarginal, as_array
 from wpcg.core.state import State
-from wpcg.solvers.quantile.bridge import column, evaluate, per_mass
-from wpcg.solvers.quantile.energy import first_variations, own_field, points, variance
+from wpcg.solvers.quantile.energy import (
+    column,
+    evaluate,
+    first_variations,
+    own_field,
+    per_mass,
+    points,
+    variance,
+)
 from wpcg.solvers.quantile.linearization import Linearization, distance, location
 from wpcg.solvers.quantile.survey import Survey
 

@@ -7,7 +7,7 @@ from torch.distributions import Gamma, Normal
 import wpcg
 from wpcg.core.links import Link
 from wpcg.core.marginals.quantile import normal_in_link
-from wpcg.diagnostics.ridges import endless_ridge
+from wpcg.diagnostics.improper import endless_ridge
 from wpcg.potentials.black_box import with_averages
 
 Y = torch.tensor([2.8, 0.8, -0.3, 0.7, -0.1, 1.8], dtype=torch.float64)

@@ -12,7 +12,7 @@ from contextlib import closing
 from pathlib import Path
 
 import wpcg
-from wpcg.pipeline.tracking.link import ENVIRONMENT
+from wpcg.pipeline.tracking.tracker import ENVIRONMENT
 
 RUNS = 100
 REPEATS = 5

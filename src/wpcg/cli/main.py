@@ -10,13 +10,13 @@ import wpcg
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 
-COMMANDS = {
-    "run": ("wpcg.pipeline.run:main", "solve a problem, or with -m a sweep of them"),
-    "ui": ("wpcg.pipeline.tracking.commands:ui", "open the MLflow dashboard on the run charts"),
-    "report": ("wpcg.report.command:main", "write an HTML report of the stored sweeps"),
-    "reproduce": ("wpcg.report.reproduce:main", "run the paper's experiments and report them"),
-    "verify": ("wpcg.cli.verify:main", "rerun a stored run and compare"),
-    "sync": ("wpcg.pipeline.tracking.commands:sync", "mirror run folders into MLflow"),
+COMMANDS = {  # each is the function `main` of the module of its name
+    "run": "solve a problem, or with -m a sweep of them",
+    "ui": "open the MLflow dashboard on the run charts",
+    "report": "write an HTML report of the stored sweeps",
+    "reproduce": "run the paper's experiments and report them",
+    "verify": "rerun a stored run and compare",
+    "sync": "mirror run folders into MLflow",
 }
 EXAMPLES = """examples:
   wpcg run
@@ -35,10 +35,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not words:
         parser.print_help()
         return 0
-    module, _, name = COMMANDS[parser.parse_args(words[:1]).command][0].partition(":")
+    command = parser.parse_args(words[:1]).command
     signals.received.clear()
     try:
-        return int(getattr(importlib.import_module(module), name)(words[1:]) or 0)
+        return int(importlib.import_module(f"wpcg.cli.{command}").main(words[1:]))
     except InputError as error:
         console.say(f"Error: {error}", error=True)
         return 2
@@ -60,6 +60,6 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"wpcg {wpcg.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
-    for name, (_, summary) in COMMANDS.items():
+    for name, summary in COMMANDS.items():
         commands.add_parser(name, help=summary)
     return parser

@@ -23,7 +23,7 @@ from wpcg.pipeline.record.folders import Record
 if TYPE_CHECKING:
     from wpcg.pipeline.job import Outcome
 
-MOST_LINES = 8
+MOST_LINES = 8  # of differences in one part, so that the verdict stays on the screen
 
 
 def main(argv: Sequence[str]) -> int:

@@ -14,7 +14,7 @@ from wpcg.core.errors import WpcgWarning
 if TYPE_CHECKING:
     from wpcg.driver.result import Result
 
-MOST_ROWS = 30
+MOST_ROWS = 30  # of a result's table: about one screen
 
 
 def say(text: str, error: bool = False) -> None:

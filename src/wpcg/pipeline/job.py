@@ -8,7 +8,6 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,8 +24,7 @@ from wpcg.pipeline.record import folders, outputs, provenance, storage
 from wpcg.pipeline.record.files import digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.references import cached_reference
-from wpcg.pipeline.resume import Claim, claim
-from wpcg.solvers.choice import check_solver, choose_solver
+from wpcg.pipeline.resume import LockedRun, lock_run
 
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
 
@@ -82,44 +80,33 @@ class Job:
         set_threads(settings.threads)
         with signals.interruptible():
             torch.manual_seed(settings.seed)  # a user's problem may draw from it
-            problem = settings.build_problem()
-        options = settings.options()
-        solver = options["solver"] = options["solver"] or choose_solver(problem)
-        check_solver(solver, problem)
+            problem, options = settings.build()
+        solver = options["solver"]
         if self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
         limit = solver.default_iterations if settings.iterations is None else settings.iterations
         code = provenance.code_version(map(settings.target, GROUPS))
         identity = {"data_hash": problem.data_hash, "code": code}
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
-        base = self._root / "runs" / f"{name}-{digest(settings.essentials(), identity)}"
-        with claim(base, limit, settings, self.separate, self.tell, self.warn) as place:
-            if place.finished:
-                return self._skip(place)
-            self._record = self._describe(place, limit) | identity
+        base = settings.root / "runs" / f"{name}-{digest(settings.essentials(), identity)}"
+        with lock_run(base, limit, settings, self.separate, self.tell, self.warn) as stored:
+            if stored.finished:
+                self._draw(stored.folder, stored.finished)
+                self.on_folder(stored.folder)
+                return self._outcome(stored.folder, stored.finished, skipped=True)
+            self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
             try:
-                return self._finish(place.folder, self._solve(problem, options, place))
+                return self._finish(stored.folder, self._solve(problem, options, stored))
             except (Exception, SystemExit) as error:
                 refused = isinstance(error, InputError) and self._folder is None
-                return self._failed(error, self.failure_folder if refused else place.folder)
+                return self._failed(error, self.failure_folder if refused else stored.folder)
 
-    @cached_property
-    def _root(self) -> Path:
-        return Path(self.settings.output_dir).expanduser().resolve()
-
-    def _skip(self, place: Claim) -> Outcome:
-        assert place.finished is not None
-        result = place.finished
-        self._draw(place.folder, result)
-        self.on_folder(place.folder)
-        return self._outcome(place.folder, result, skipped=True)
-
-    def _describe(self, place: Claim | None, limit: int | None) -> Record:
+    def _describe(self, stored: LockedRun | None, limit: int | None) -> Record:
         """What is known of a run from its start; one that continues keeps its attempt."""
         record: Record = {
             "name": self.name or " ".join(self.choices.values()),
-            "experiment": self.settings.tracking.experiment,
+            "experiment": self.settings.experiment,
             "choices": self.choices,
             "config": self.settings.as_dict(),
             "iteration_limit": limit,
@@ -127,10 +114,10 @@ class Job:
             "started": time.time(),
             "threads": torch.get_num_threads(),
         }
-        if place and (before := place.record):
+        if stored and (before := stored.record):
             record["replaces"] = before.get("replaces", [])
-            traces = (place.folder / name for name in (folders.CHECKPOINT, folders.SUMMARY))
-            if place.checkpoint:
+            traces = (stored.folder / name for name in (folders.CHECKPOINT, folders.SUMMARY))
+            if stored.checkpoint:
                 record |= {key: before[key] for key in ("attempt", "started", "threads")}
             elif any(path.exists() for path in traces):  # MLflow may hold its rows
                 record["replaces"] = [*record["replaces"], before["attempt"]]
@@ -138,9 +125,9 @@ class Job:
                 record["attempt"] = before["attempt"]
         return record
 
-    def _solve(self, problem: Problem, options: dict[str, Any], place: Claim) -> Result:
-        settings, folder, record = self.settings, place.folder, self._record
-        path = self._root / "references"
+    def _solve(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> Result:
+        settings, folder, record = self.settings, stored.folder, self._record
+        path = settings.root / "references"
         path /= f"{digest(settings.problem, record['data_hash'], record['code'])}.npz"
         frames = outputs.Frames(folder)
         saved = time.monotonic()
@@ -158,8 +145,9 @@ class Job:
             if signals.received or self.should_stop():
                 raise KeyboardInterrupt
 
-        if place.checkpoint:
-            self.tell(f"Continuing {console.near(folder)} from iteration {place.iteration}.")
+        if stored.checkpoint:
+            done = stored.checkpoint.iteration
+            self.tell(f"Continuing {console.near(folder)} from iteration {done}.")
         with signals.interruptible():
             reference = None
             if settings.reference == "auto" and settings.diagnostics:
@@ -175,7 +163,7 @@ class Job:
                 reference=reference.marginals if reference else None,
                 progress=self.progress,
                 callback=each_iteration,
-                resume=place.checkpoint,
+                resume=stored.checkpoint,
             )
         self._begin(folder)
         if result.checkpoint and result.status in ("max_iterations", "interrupted"):

@@ -16,10 +16,11 @@ from wpcg.pipeline.record.files import lock_for
 from wpcg.pipeline.record.folders import Record
 
 Say = Callable[[str], None]
+QUIET_SECONDS = 2  # of waiting for a lock, before the user is told why nothing happens
 
 
 @dataclass(frozen=True)
-class Claim:
+class LockedRun:
     """A run folder that no other process is writing, and what it already holds."""
 
     folder: Path
@@ -27,15 +28,11 @@ class Claim:
     finished: Result | None = None
     checkpoint: Checkpoint | None = None
 
-    @property
-    def iteration(self) -> int:
-        return self.checkpoint.iteration if self.checkpoint else 0
-
 
 @contextmanager
-def claim(
+def lock_run(
     base: Path, limit: int, settings: Settings, separate: bool, tell: Say, warn: Say
-) -> Iterator[Claim]:
+) -> Iterator[LockedRun]:
     """The folder for a run of at most ``limit`` iterations, locked.
 
     That is ``base``, unless the run there has gone further than ``limit``: a shorter run must not
@@ -44,12 +41,11 @@ def claim(
     own = base.with_name(f"{base.name}-{limit}")
     if not (separate or own.exists()):
         with locked(base, tell):
-            place = _inspect(base, limit, settings, warn)
-            if place is not None:
-                yield place
+            if stored := _inspect(base, limit, settings, warn):
+                yield stored
                 return
     with locked(own, tell):
-        yield _inspect(own, limit, settings, warn) or Claim(own)
+        yield _inspect(own, limit, settings, warn) or LockedRun(own)
 
 
 @contextmanager
@@ -58,7 +54,7 @@ def locked(folder: Path, tell: Say) -> Iterator[None]:
     lock = lock_for(folder)
     with signals.interruptible():
         try:
-            lock.acquire(timeout=2)
+            lock.acquire(timeout=QUIET_SECONDS)
         except Timeout:
             tell(f"Waiting for another process that is running {console.near(folder)}.")
             lock.acquire()
@@ -68,12 +64,12 @@ def locked(folder: Path, tell: Say) -> Iterator[None]:
         lock.release()
 
 
-def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> Claim | None:
+def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> LockedRun | None:
     """None if the folder's run has gone beyond ``limit``."""
     record, earlier = None, folder / folders.SUMMARY
     try:
         if (record := folders.read_record(folder)) is None:
-            return Claim(folder)
+            return LockedRun(folder)
         if record["status"] in ("converged", "max_iterations", "diverged"):
             done = record["iterations"]
             # A divergence shows in the iteration after the last one stored.
@@ -84,7 +80,7 @@ def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> Claim |
                 return None
             can_go_on = record["status"] == "max_iterations" and done < limit
             if not (settings.force or (can_go_on and limit > record["iteration_limit"])):
-                return Claim(folder, record, finished=storage.load(folder))
+                return LockedRun(folder, record, finished=storage.load(folder))
         elif earlier.exists() and folders.read_versioned(earlier)["iterations"] > limit:
             return None  # a rerun was cut short: spare the result
         checkpoint = storage.load_checkpoint(folder, record["attempt"], settings.device)
@@ -93,7 +89,7 @@ def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> Claim |
     except (InputError, KeyError) as error:
         cause = error if isinstance(error, InputError) else f"The record in {folder} is damaged."
         warn(f"{cause} The run starts again from iteration 0.")
-        return Claim(folder, record if record and "attempt" in record else {})
+        return LockedRun(folder, record if record and "attempt" in record else {})
     if checkpoint and checkpoint.iteration > limit:
         return None
-    return Claim(folder, record, checkpoint=None if settings.force else checkpoint)
+    return LockedRun(folder, record, checkpoint=None if settings.force else checkpoint)

@@ -1,4 +1,4 @@
-"""``wpcg run``: Hydra's command line, for one run or a sweep."""
+"""Hydra's command line, for one run or a sweep."""
 
 import argparse
 import gc
@@ -23,23 +23,18 @@ from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra
 from wpcg.pipeline.record import folders
-from wpcg.pipeline.tracking.link import Link, Links
+from wpcg.pipeline.tracking.tracker import Tracker, Trackers
 
 
 @dataclass(frozen=True)
-class Ending:
+class CommandResult:
     """A command's exit status, and the run folder or sweep folder that it wrote."""
 
     status: int
     folder: Path | None = None
 
 
-def main(argv: Sequence[str]) -> int:
-    with Links() as links:
-        return run(argv, links).status
-
-
-def run(argv: Sequence[str], links: Links) -> Ending:
+def run(argv: Sequence[str], trackers: Trackers) -> CommandResult:
     """Do what ``wpcg run`` does with these arguments. Raises InputError for a bad config."""
     parser = get_args_parser()
     parser.prog, parser.usage = "wpcg run", "wpcg run [-m] [--config-dir DIR] [KEY=VALUE ...]"
@@ -50,8 +45,8 @@ def run(argv: Sequence[str], links: Links) -> Ending:
     overrides = [prepare(override, args.multirun) for override in args.overrides]
     with _session(args) as (hydra, origin):
         with plain_errors(hydra, name, overrides):
-            if _answer(hydra, name, overrides, args, parser):
-                return Ending(0)
+            if _print_only(hydra, name, overrides, args, parser):
+                return CommandResult(0)
         config = compose(hydra, name, overrides)
         many = args.multirun or config.hydra.mode == RunMode.MULTIRUN
         if not many and (swept := next(filter(is_sweep, overrides), None)):
@@ -61,14 +56,14 @@ def run(argv: Sequence[str], links: Links) -> Ending:
             )
         with plain_errors():
             destination = Destination.parse(plain(config, keys=("output_dir", "tracking")))
-        link = links.to(destination)  # now, so that MLflow loads while torch does
+        tracker = trackers.to(destination)  # now, so that MLflow loads while torch does
         _load_library()
         origin |= {"overrides": overrides}
         if many:
             from wpcg.pipeline.sweep import run_sweep
 
-            return Ending(*run_sweep(hydra, config, destination, origin, link))
-        return _single(config, origin, link)
+            return CommandResult(*run_sweep(hydra, config, destination, origin, tracker))
+        return _single(config, origin, tracker)
 
 
 def _load_library() -> None:
@@ -88,8 +83,11 @@ def _load_library() -> None:
 @contextmanager
 def _session(args: argparse.Namespace) -> Iterator[tuple[Hydra, dict[str, Any]]]:
     """Hydra, and where the command was typed. The user's modules can be imported meanwhile."""
-    homes = [Path(d).expanduser().resolve() for d in (args.config_dir, args.config_path) if d]
-    places = [Path.cwd(), *(p for home in homes for p in (home, home / "problem", home.parent))]
+    given = {"--config-dir": args.config_dir, "--config-path": args.config_path}
+    homes = {flag: Path(name).expanduser().resolve() for flag, name in given.items() if name}
+    flags = [str(word) for pair in homes.items() for word in pair]
+    flags += ["--config-name", args.config_name] if args.config_name else []
+    places = [Path.cwd(), *(p for h in homes.values() for p in (h, h / "problem", h.parent))]
     import_path = list(dict.fromkeys(map(str, places)))
     before = sys.path[:]
     sys.path.extend(import_path)  # last, so that a user's random.py hides nothing
@@ -97,13 +95,13 @@ def _session(args: argparse.Namespace) -> Iterator[tuple[Hydra, dict[str, Any]]]
     GlobalHydra.instance().clear()
     try:
         hydra = create_hydra(args.config_dir, args.config_path)
-        yield hydra, {"cwd": str(Path.cwd()), "import_path": import_path}
+        yield hydra, {"cwd": str(Path.cwd()), "import_path": import_path, "flags": flags}
     finally:
         GlobalHydra.instance().clear()
         sys.path[:] = before
 
 
-def _answer(
+def _print_only(
     hydra: Hydra,
     name: str,
     overrides: list[str],
@@ -129,14 +127,14 @@ def _answer(
     return True
 
 
-def _single(config: DictConfig, origin: dict[str, Any], link: Link) -> Ending:
+def _single(config: DictConfig, origin: dict[str, Any], tracker: Tracker) -> CommandResult:
     from wpcg.pipeline.job import Job
 
     with signals.caught():
         with signals.interruptible():
             settings = settings_of(config)
-        link.destination.create()
-        outcome = Job(settings, choices_of(config.hydra), origin, on_folder=link.watch).run()
+        tracker.destination.create()
+        outcome = Job(settings, choices_of(config.hydra), origin, on_folder=tracker.watch).run()
         if outcome.skipped:
             console.say("Skipped: this run is already finished. force=true reruns it.")
         if outcome.result:
@@ -152,6 +150,6 @@ def _single(config: DictConfig, origin: dict[str, Any], link: Link) -> Ending:
         if outcome.status == "interrupted":
             console.say("Repeat the command to continue.")
     if outcome.status == "interrupted":
-        return Ending(signals.exit_status(), outcome.folder)
+        return CommandResult(signals.exit_status(), outcome.folder)
     failure = 2 if outcome.bad_input else 1
-    return Ending(0 if outcome.status in folders.USABLE else failure, outcome.folder)
+    return CommandResult(0 if outcome.status in folders.USABLE else failure, outcome.folder)

@@ -83,19 +83,16 @@ def plain_errors(
 
 def _no_such_option(error: MissingConfigException) -> str:
     group, _, option = (error.missing_cfg_file or "").rpartition("/")
+    options = error.options or ()
     for start, extra in _EXTRAS.items():
-        if group == "hydra/launcher" and option.startswith(start) and option not in _known(error):
+        if group == "hydra/launcher" and option.startswith(start) and option not in options:
             return f'That launcher needs an extra: in the checkout, run pip install ".[{extra}]".'
-    if not (group and error.options):
+    if not (group and options):
         return str(error).split("\n\nConfig search path")[0].split("\nSearch path")[0]
     return (
-        f"There is no {group} {option!r}. The options are {', '.join(_known(error))}. "
+        f"There is no {group} {option!r}. The options are {', '.join(options)}. "
         f"For a file of your own, DIR/{group}/{option}.yaml, add --config-dir DIR."
     )
-
-
-def _known(error: MissingConfigException) -> list[str]:
-    return list(error.options or ())
 
 
 def _no_such_key(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> str:

@@ -2,26 +2,22 @@
 
 import difflib
 import inspect
-import types
 import typing
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass
 from functools import cache
-from pathlib import Path
-from typing import Any, Literal, Union
+from typing import Any
+
+from pydantic import ConfigDict, TypeAdapter, ValidationError
 
 from wpcg.core.errors import InputError
 
-_UNIONS = (Union, types.UnionType)
-_WORDS = {
-    int: "a whole number",
-    float: "a number",
-    bool: "true or false",
-    str: "text",
-    Path: "a path",
-    type(None): "null",
-}
+SIMILARITY = 0.75  # of a mistyped key to a known one; any lower suggests unrelated keys
+# What a value should have been, by the first word of pydantic's error code.
+_EXPECTED = {"int": "a whole number", "float": "a number", "bool": "true or false"}
+_EXPECTED |= {"string": "text", "path": "a path", "dict": "a group of keys", "missing": "given"}
+_EXPECTED |= dict.fromkeys(("list", "tuple", "sequence"), "a list in brackets")
 
 
 def arguments(target: Callable[..., Any], node: Mapping[str, Any], where: str) -> dict[str, Any]:
@@ -39,78 +35,51 @@ def arguments(target: Callable[..., Any], node: Mapping[str, Any], where: str) -
 
 def unknown_key(key: str, known: Iterable[str]) -> str:
     known = list(known)
-    if close := difflib.get_close_matches(key, known, 1, cutoff=0.75):
+    if close := difflib.get_close_matches(key, known, 1, SIMILARITY):
         return f"There is no key {key}. Did you mean {close[0]}?"
     return f"There is no key {key}." + (f" The keys are {', '.join(known)}." if known else "")
 
 
 @cache
-def _signature(
-    target: Callable[..., Any],
-) -> tuple[Mapping[str, inspect.Parameter], dict[str, Any]]:
-    try:
-        hints = typing.get_type_hints(target)
-    except (NameError, TypeError):  # annotations that only a type checker can resolve
-        hints = {}
-    return inspect.signature(target).parameters, hints
+def _signature(target: Any) -> tuple[Mapping[str, inspect.Parameter], dict[str, Any]]:
+    with suppress(NameError, TypeError):  # annotations that only a type checker can resolve
+        return inspect.signature(target).parameters, typing.get_type_hints(target)
+    return inspect.signature(target).parameters, {}
+
+
+@cache
+def _validator(kind: Any) -> Callable[..., Any]:
+    config = ConfigDict(arbitrary_types_allowed=True, coerce_numbers_to_str=True)
+    with suppress(Exception):  # a type that pydantic cannot check is left to its target
+        return TypeAdapter(kind, config=config).validate_python
+    return TypeAdapter(Any).validate_python
 
 
 def _checked(value: Any, kind: Any, key: str) -> Any:
-    if isinstance(kind, type) and is_dataclass(kind) and isinstance(value, Mapping):
+    if isinstance(kind, type) and is_dataclass(kind):
+        if not isinstance(value, Mapping):
+            raise InputError(f"{key} must be a group of keys, not {value!r}.")
         return kind(**arguments(kind, value, f"{key}."))
-    try:
-        return _convert(value, kind)
-    except TypeError:
-        raise InputError(f"{key} must be {_describe(kind)}, not {value!r}.") from None
+    validate = _validator(kind)
+    try:  # pydantic would otherwise take true for 1
+        return validate(value, strict=isinstance(value, bool))
+    except ValidationError as error:
+        with suppress(ValueError, TypeError):  # "1e5" from oc.env, or a column called TRUE
+            return validate(float(value) if isinstance(value, str) else _as_text(value))
+        expected = " or ".join(dict.fromkeys(map(_expected, error.errors())))
+        raise InputError(f"{key} must be {expected}, not {value!r}.") from None
 
 
-def _convert(value: Any, kind: Any, loose: bool = True) -> Any:
-    """Raises TypeError unless the value is of the kind or, if ``loose``, can be read as one."""
-    origin, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
-    if origin in _UNIONS:
-        for attempt in (False, loose):
-            for option in inner:
-                try:
-                    return _convert(value, option, attempt)
-                except TypeError:
-                    continue
-    elif origin is Literal:
-        if value in inner:
-            return value
-    elif origin in (list, Sequence, tuple):
-        if isinstance(value, list):
-            item = inner[0] if inner and origin is not tuple else Any
-            return (tuple if origin is tuple else list)(_convert(v, item, loose) for v in value)
-    elif origin in (dict, Mapping):
-        if isinstance(value, dict):
-            return {str(k): _convert(v, inner[1] if inner else Any) for k, v in value.items()}
-    elif kind in (int, float) and loose and isinstance(value, str):  # quoted, or from oc.env
-        with suppress(ValueError):
-            return _convert(int(value) if value.isdecimal() else float(value), kind)
-    elif kind is float and type(value) in (int, float):
-        return float(value)
-    elif kind is int and type(value) is float and value.is_integer():  # 1e5
-        return int(value)
-    elif kind in (str, Path) and (type(value) is str or (loose and isinstance(value, int | float))):
-        return kind(str(value))  # a column may be called 2024 or TRUE
-    elif kind is Any or type(value) is kind:
-        return value
-    elif isinstance(kind, type) and kind not in _WORDS:  # an object that a config cannot hold
-        if isinstance(value, kind):
-            return value
-    elif kind not in _WORDS:
-        return value
-    raise TypeError
+def _as_text(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_as_text(item) for item in value]
+    return str(value) if isinstance(value, int | float) else value
 
 
-def _describe(kind: Any) -> str:
-    origin, inner = typing.get_origin(kind) or kind, typing.get_args(kind)
-    if origin in _UNIONS:
-        return " or ".join(dict.fromkeys(_describe(option) for option in inner))
-    if origin is Literal:
-        return f"one of {', '.join(map(str, inner))}"
-    if origin in (list, Sequence, tuple):
-        return "a list in brackets" + (f", each item {_describe(inner[0])}" if inner else "")
-    if origin in (dict, Mapping) or is_dataclass(kind):
-        return "a group of keys"
-    return _WORDS.get(kind) or f"a {getattr(kind, '__name__', kind)}"
+def _expected(fault: Any) -> str:
+    code = fault.get("ctx", {}).get("class", fault["type"]).lower().partition("_")[0]
+    if code == "literal":
+        return "one of " + fault["ctx"]["expected"].replace(" or ", ", ").replace("'", "")
+    words = _EXPECTED.get(code) or fault["msg"].removeprefix("Input should be ")
+    in_list = any(isinstance(step, int) for step in fault["loc"])
+    return f"a list in brackets, each item {words}" if in_list else words

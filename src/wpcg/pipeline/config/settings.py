@@ -5,7 +5,7 @@ import pkgutil
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.pipeline.config.credentials import hide
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from wpcg.core.problem import Problem
 
 GROUPS = ("problem", "scheme", "solver", "step")
+LONGEST_EXPERIMENT = 200  # characters; MLflow's column holds 256
+MOST_THREADS = 1024  # more than any machine has cores, so a typing slip
 
 
 @dataclass(frozen=True)
@@ -26,8 +28,8 @@ class Tracking:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "uri", self.uri and hide(self.uri))
-        if not 0 < len(self.experiment.strip()) <= 200:
-            raise InputError("tracking.experiment must be a name of 1 to 200 characters.")
+        if not 0 < len(self.experiment.strip()) <= LONGEST_EXPERIMENT:
+            raise InputError(f"tracking.experiment must have 1 to {LONGEST_EXPERIMENT} characters.")
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class Destination:
     tracking: Tracking = Tracking()
 
     @classmethod
-    def parse(cls, config: Mapping[str, Any]) -> "Destination":
+    def parse(cls, config: Mapping[str, Any]) -> Self:
         return cls(**arguments(cls, config, ""))
 
     @property
@@ -64,14 +66,14 @@ class Destination:
 
 
 @dataclass(frozen=True)
-class Errors:
+class InjectedErrors:
     size: float = 0.0
     decay: str = "geometric"
     rate: float = 0.5
 
 
-@dataclass(frozen=True)
-class Settings:
+@dataclass(frozen=True, kw_only=True)
+class Settings(Destination):
     """The keys of conf/config.yaml. The defaults let a config stored before a key existed open."""
 
     problem: dict[str, Any]
@@ -82,7 +84,7 @@ class Settings:
     iterations: int | None = None
     tolerance: float | None = None
     splitting: Literal["proximal", "forward_backward"] = "proximal"
-    inexact: Errors = Errors()
+    inexact: InjectedErrors = InjectedErrors()
     diagnostics: int = 1
     reference: Literal["auto", "none"] = "auto"
     uncertainty: bool = True
@@ -90,17 +92,15 @@ class Settings:
     dtype: Literal["float64", "float32"] = "float64"
     threads: int | None = None
     tags: dict[str, Any] = field(default_factory=dict)
-    output_dir: str = "outputs"
     force: bool = False
     checkpoint_seconds: float = 10.0
     figures: bool | None = None
     animate: bool = False
-    tracking: Tracking = Tracking()
 
     @classmethod
-    def parse(cls, config: Mapping[str, Any]) -> "Settings":
+    def parse(cls, config: Mapping[str, Any]) -> Self:
         """Refuses a wrong key or value without reading any data."""
-        settings = cls(**arguments(cls, config, ""))
+        settings = super().parse(config)
         check_count("seed", settings.seed, least=0)
         check_count("diagnostics", settings.diagnostics, least=0)
         check_positive("checkpoint_seconds", settings.checkpoint_seconds, zero=True)
@@ -109,20 +109,29 @@ class Settings:
         if settings.tolerance is not None:
             check_positive("tolerance", settings.tolerance, zero=True)
         if settings.threads is not None:
-            check_count("threads", settings.threads, most=1024)
+            check_count("threads", settings.threads, most=MOST_THREADS)
         typed: dict[str, Any] = {group: settings._typed(group) for group in GROUPS}
         settings = replace(settings, **typed)
         settings.options()
         return settings
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return dict.fromkeys(GROUPS) | asdict(self)  # the choices come first
 
     def essentials(self) -> dict[str, Any]:
         """What identifies a run. ``iterations`` does not, so that raising it continues one."""
         left_out = (*HOUSEKEEPING, "iterations")
         config = {key: value for key, value in self.as_dict().items() if key not in left_out}
-        return config | {"experiment": self.tracking.experiment}
+        return config | {"experiment": self.experiment}
+
+    def build(self) -> tuple["Problem", dict[str, Any]]:
+        """The problem, and ``options`` with a solver that accepts it."""
+        from wpcg.solvers.choice import check_solver, choose_solver
+
+        problem, options = self.build_problem(), self.options()
+        options["solver"] = options["solver"] or choose_solver(problem)
+        check_solver(options["solver"], problem)
+        return problem, options
 
     def build_problem(self) -> "Problem":
         from wpcg.core.problem import Problem

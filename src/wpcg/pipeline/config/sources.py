@@ -6,7 +6,7 @@ import io
 import os
 import re
 import sys
-from functools import lru_cache
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ from wpcg.pipeline.config.hydra_internals import ConfigSearchPathImpl, FileConfi
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries conf/ inside the package; a checkout has it at the top.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
@@ -34,6 +34,7 @@ _NAMES = (
     *("target", "positive", "columns", "drop", "categorical", "offset", "exposure"),
     *("sheet", "predict_sheet"),
 )
+_PATHS = ("data", "file", "predict", "output_dir")
 _USER = "command-line"
 _BACKSLASH = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
 
@@ -97,7 +98,7 @@ class TextSource(FileConfigSource):
         return False
 
 
-@lru_cache(maxsize=256)
+@cache
 def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]:
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
     text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), decode(path))
@@ -115,15 +116,17 @@ def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]
     if root != CONF:
         if isinstance(defaults := tree.get("defaults"), list) and path.stem in defaults:
             raise InputError(f"{path} names itself under defaults: give the file another name.")
-        tree = _as_spelt(tree, yaml.load(text, yaml.BaseLoader))
-        tree = _mended(tree, "", path, (path.parent, root))
+        tree = _names_as_typed(tree, yaml.load(text, yaml.BaseLoader))
+        tree = _sanitized(tree, "", path, (path.parent, root))
     return text, OmegaConf.create(tree)
 
 
 def decode(path: Path) -> str:
     """The text of a file, with Unix line ends. A legacy code page is refused, not guessed."""
     data = path.read_bytes()
-    encoding = next((name for marks, name in _MARKS if data.startswith(marks)), "utf-8-sig")
+    encoding = next(
+        (name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     if encoding == "utf-8-sig" and not data.isascii():
@@ -139,37 +142,35 @@ def decode(path: Path) -> str:
         ) from error
 
 
-def _as_spelt(value: Any, text: Any, is_name: bool = False) -> Any:
+def _names_as_typed(value: Any, text: Any, is_name: bool = False) -> Any:
     """The tree with names as they were typed; ``text`` is the same tree read as strings."""
     if isinstance(value, dict) and isinstance(text, dict):
         return {
-            k: v if k == "arguments" else _as_spelt(v, text.get(k), k in _NAMES)
+            k: v if k == "arguments" else _names_as_typed(v, text.get(k), k in _NAMES)
             for k, v in value.items()
         }
     if is_name and isinstance(value, list) and isinstance(text, list):
-        return [_as_spelt(v, t, True) for v, t in zip(value, text, strict=True)]
+        return [_names_as_typed(v, t, True) for v, t in zip(value, text, strict=True)]
     changed = isinstance(value, int | float) and isinstance(text, str) and str(value) != text
     return text if is_name and changed else value
 
 
-def _mended(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any:
+def _sanitized(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any:
     """A user's values, with credentials hidden and files found."""
     if isinstance(value, dict):
         return {
-            k: v if k in ("defaults", "hydra") else _mended(v, str(k), file, homes)
+            k: v if k in ("defaults", "hydra") else _sanitized(v, str(k), file, homes)
             for k, v in value.items()
         }
     if not isinstance(value, str):
         return value
     if key == "uri":
         return hide(value)
-    if re.search(r"[\0-\x08\x0b-\x1f\x85\xa0\u2028\u2029]|\S[\t\n]\S", value) and _is_file(key):
+    if key not in _PATHS:
+        return value
+    if re.search(r"[\0-\x08\x0b-\x1f\x85\xa0\u2028\u2029]|\S[\t\n]\S", value):
         raise InputError(f"{file}: {key} holds a control character. {_BACKSLASH}")
-    return _located(value, homes) if _is_file(key) else value
-
-
-def _is_file(key: str) -> bool:
-    return key in ("data", "file", "predict", "output_dir")
+    return _located(value, homes)
 
 
 def _located(name: str, homes: tuple[Path, ...]) -> str:

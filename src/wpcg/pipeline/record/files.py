@@ -14,6 +14,9 @@ from filelock import FileLock, Timeout
 
 from wpcg.core.errors import InputError
 
+DIGEST_LENGTH = 12  # 48 bits: a million runs in one folder clash with a chance of 0.2%
+SLUG_LENGTH = 40  # keeps a run's paths within the 260 characters of Windows
+
 
 class DamagedError(InputError):
     """A stored file that cannot be read."""
@@ -69,14 +72,16 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def digest(*values: Any) -> str:
-    """Twelve hex digits that identify plain values, whatever the order of their keys."""
-    return hashlib.sha256(json.dumps(_plain(values), sort_keys=True).encode()).hexdigest()[:12]
+    """Hex digits that identify plain values, whatever the order of their keys."""
+    return hashlib.sha256(json.dumps(_plain(values), sort_keys=True).encode()).hexdigest()[
+        :DIGEST_LENGTH
+    ]
 
 
 def slug(text: str) -> str:
     """A user's text as part of a file name that is legal everywhere."""
-    plain = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
-    return re.sub(r"[^\w-]+", "_", plain).strip("_-")[:40] or "run"
+    letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()
+    return re.sub(r"[^\w-]+", "_", letters).strip("_-")[:SLUG_LENGTH] or "run"
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

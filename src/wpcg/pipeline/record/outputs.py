@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
+MOST_FRAMES = 64  # a few seconds of film; each costs about a tenth of a second to draw
 
 
 class _Dumper(yaml.SafeDumper):
@@ -93,7 +94,7 @@ class Frames:
     folder: Path
 
     def keep(self, iteration: int, marginals: Sequence[Marginal]) -> None:
-        # Of the iterations from 2^k to 2^(k+1), every 2^(k−6)-th: enough for any later spacing.
+        # The spacing only ever doubles, so these serve a run of any length.
         if iteration % _spacing(iteration) == 0:
             write_files(self.folder / ".frames", {f"{iteration}.npz": storage.pack(marginals)})
 
@@ -113,5 +114,5 @@ class Frames:
 
 
 def _spacing(iterations: int) -> int:
-    """The power of two that leaves at most 64 frames."""
-    return 2 ** max(0, iterations.bit_length() - 6)
+    """The power of two that leaves at most MOST_FRAMES frames."""
+    return 2 ** (iterations // MOST_FRAMES).bit_length()

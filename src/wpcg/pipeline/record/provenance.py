@@ -16,6 +16,7 @@ import wpcg
 from wpcg.pipeline.record.files import digest
 
 _PACKAGE = Path(wpcg.__file__).resolve().parent
+GIT_SECONDS = 10  # on a slow file system, the commit is not worth a longer wait
 _LIBRARIES = ("torch", "numpy", "scipy", "pandas", "pot", "hydra-core", "mlflow", "matplotlib")
 
 
@@ -64,7 +65,7 @@ def _version(name: str) -> str | None:
 def _git(root: Path, *arguments: str) -> str | None:
     command = ["git", "--no-optional-locks", "-C", str(root), *arguments]
     try:
-        done = subprocess.run(command, capture_output=True, check=True, timeout=10)
+        done = subprocess.run(command, capture_output=True, check=True, timeout=GIT_SECONDS)
     except (OSError, subprocess.SubprocessError):
         return None
     return done.stdout.decode(errors="replace").strip()

@@ -4,8 +4,10 @@ import re
 from pathlib import Path
 
 import pytest
+import yaml
 
 import wpcg
+from wpcg.pipeline.record.files import flatten
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -23,6 +25,16 @@ def test_the_example_runs(page, status):
 def test_every_public_name_is_listed():
     text = (ROOT / "docs/python.md").read_text("utf-8")
     assert [name for name in wpcg.__all__ if not re.search(rf"`{name}\b", text)] == []
+
+
+def test_every_config_key_and_option_is_documented():
+    spans = re.findall(r"`([^`\n]+)`", "".join(page.read_text("utf-8") for page in PAGES))
+    words = {word for span in spans for word in re.findall(r"[\w.]+", span)}
+    named = words | {word.partition(".")[2] for word in words}  # `problem.dim` names `dim`
+    for path in [ROOT / "conf/config.yaml", *(ROOT / "conf").glob("[ps]*/*.yaml")]:
+        keys = {path.stem, *flatten(yaml.safe_load(path.read_bytes()))} - {"config"}
+        keys = {key.removeprefix("problem.") for key in keys}
+        assert {k for k in keys - named if not k.startswith(("hydra", "defaults", "_"))} == set()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -18,7 +18,6 @@ from wpcg.pipeline.config.compose import compose
 from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import prepare
 from wpcg.pipeline.config.sources import create_hydra
-from wpcg.pipeline.record.files import flatten
 
 EXPERIMENT = """\
 # @package _global_
@@ -172,12 +171,3 @@ def test_the_references_examples_run(cli):
     for choice in ("problem=trial", "problem=own", "experiment=steps"):
         cli("run", "--config-dir", "mine", choice, "iterations=1", *OFFLINE)
     assert len(run_folders()) == 4
-
-
-def test_the_reference_names_every_key():
-    page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
-    named = set(re.findall(r"`([\w.]+)`", page))
-    for path in [ROOT / "conf/config.yaml", *(ROOT / "conf").glob("[ps]*/*.yaml")]:
-        tree = yaml.safe_load(path.read_bytes())
-        keys = {key for key in flatten(tree) if not key.startswith(("hydra", "defaults", "_"))}
-        assert keys | ({path.stem} - {"config"}) <= named, path

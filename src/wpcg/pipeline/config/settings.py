@@ -11,6 +11,7 @@ from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments
 from wpcg.pipeline.record.folders import HOUSEKEEPING
+from wpcg.released import current_target
 
 if TYPE_CHECKING:
     from wpcg.core.problem import Problem
@@ -179,7 +180,8 @@ class Settings(Destination):
         node = getattr(self, group)
         if (target := self.target(group)) is None:
             return node
-        return {"_target_": node["_target_"]} | arguments(target, _keywords(node), f"{group}.")
+        values = arguments(target, _keywords(node), f"{group}.")
+        return {"_target_": current_target(str(node["_target_"]))} | values
 
     def _build(self, group: str) -> Any:
         target = self.target(group)

@@ -1,1 +1,0 @@
-from wpcg.cli.report import main, report  # noqa: F401

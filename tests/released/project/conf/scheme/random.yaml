@@ -1,0 +1,2 @@
+_target_: wpcg.Random
+updates: null  # blocks drawn an iteration (M); null takes the theorem's

@@ -1,0 +1,2 @@
+_target_: wpcg.Constant
+tau: 0.1

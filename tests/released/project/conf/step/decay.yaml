@@ -1,0 +1,3 @@
+_target_: wpcg.Decay
+tau: 0.1  # of the first iteration
+power: 0.5  # τ_k = tau / k^power

@@ -1,0 +1,2 @@
+_target_: wpcg.Theory
+scale: 1.0  # times the τ that the theorem of the scheme recommends

@@ -122,6 +122,8 @@ def _compare(folder: Path, again: Path, tolerance: float) -> dict[str, list[str]
     finished = then["status"] != "interrupted"
     results = _changes(then, now, ["blocks", "iterations", *(["status"] if finished else [])])
     old, new = _numbers(folder, then), _numbers(again, now)
+    if code:  # another version may not record every column of the history
+        old = {k: v for k, v in old.items() if k in new or not k.startswith(("last", "the hist"))}
     gaps = {name: _gap(values, new.get(name)) for name, values in old.items()}
     results += [
         f"{name} differs" + (f" by {gap:.3g}" if gap < np.inf else "")

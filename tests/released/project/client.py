@@ -1,5 +1,6 @@
 """A user's script, written for c4d3097. It must run unchanged, so never edit it."""
 
+# ruff: noqa: I001
 import math
 
 import torch

@@ -18,6 +18,8 @@ UNLIMITED = 1e4  # τ, in units of the time in which a block relaxes
 NARROWINGS, NARROWER = 12, 4  # the most times that a wide start is shrunk, and by what factor
 SLACK = 1e-5  # a rise of F, in units of the temperature, that integration error could explain
 TRUSTED = 0.05  # sds; F cannot resolve the effect of a shorter shift
+NEGLIGIBLE = 1e-6  # sds; a shorter shift is not worth new averages of V
+SHARES = [0.25**k for k in range(12)]  # of a shift, tried in turn; each costs an evaluation of F
 
 
 @dataclass(frozen=True)
@@ -47,12 +49,12 @@ def translated(system: System) -> System:
         return system
     shifts = linearized(system).newton()
     size = shift_size(system, shifts)
-    if not 1e-6 < size < math.inf:
+    if not NEGLIGIBLE < size < math.inf:
         return system
     if size < TRUSTED:
         return shifted(system, shifts, 1.0)
-    for halvings in range(0, 24, 2):
-        if (trial := shifted(system, shifts, 0.5**halvings)).energy() < system.energy():
+    for share in SHARES:
+        if (trial := shifted(system, shifts, share)).energy() < system.energy():
             return trial
     return system
 

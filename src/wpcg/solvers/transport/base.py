@@ -14,6 +14,7 @@ from wpcg.solvers.particles.density import covariance_root, scott, whiten
 
 COMPONENTS = 128  # of the mixture that gives a density to a start made of bare points
 POINT_WIDTH = 1e-3  # of the Gaussian that stands in for a point mass under diffusion
+FLAT = 1e-6  # the share of a coordinate's sd, given the others, below which it has no density
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _smoothed(
 ) -> tuple[list[Base], Tensor]:
     """Draws from a kernel estimate of bare points, with the points' own mean and covariance."""
     centre, root, dim = given.mean(0), covariance_root(given), given.shape[1]
-    flat = (given == given[0]).all(0) | (root.diag() <= 1e-6 * root.norm(dim=1))
+    flat = (given == given[0]).all(0) | (root.diag() <= FLAT * root.norm(dim=1))
     if flat.any():
         spread = torch.where((given == given[0]).all(0), 1.0, root.norm(dim=1))
         root = torch.linalg.cholesky(root @ root.T + (POINT_WIDTH * spread).square().diag())

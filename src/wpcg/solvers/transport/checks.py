@@ -21,6 +21,9 @@ DOUBTFUL = (0.3, 0.1)
 ADVICE = "try more particles and a larger map, or the quantile, grid or sde solver"
 
 QUADRATURE = 0.01  # sds; a finer rule for integrating V that changes less is not taken up
+FINEST_QUADRATURE = 0.05  # sds that the finest rule may still change: about the sampling error
+SADDLE = -1e-3  # a curvature, relative to the diagonal's, that is negative beyond sampling error
+ESCAPES = (1.0, -1.0, 0.2, -0.2)  # sds; the shifts off a saddle that are tried
 
 
 def folding(block: Block) -> str:
@@ -44,7 +47,7 @@ class TransportChecks(Checks):
             finer = self.system(state.at_level(state.level + 1))
             if not (change := measures.disagreement(system, finer)) <= max(QUADRATURE, tolerance):
                 return Verdict(resume=finer.state.remembering(quadrature=change))
-        elif not state.memory.quadrature <= max(5 * QUADRATURE, tolerance):
+        elif not state.memory.quadrature <= max(FINEST_QUADRATURE, tolerance):
             return shared.rough_quadrature(state.memory.quadrature)
         verdicts = [_of_block(system, j, tolerance) for j in system.indices]
         if doubts := [verdict for verdict in verdicts if verdict.doubt]:
@@ -96,9 +99,9 @@ def _off_the_saddle(system: System) -> System | None:
     model = translation.linearized(system)
     unit = model.diagonal.rsqrt()
     values, vectors = torch.linalg.eigh(model.hessian * unit * unit[:, None])
-    if values[0] > -1e-3:
+    if values[0] > SADDLE:
         return None
     shifts = list((unit * vectors[:, 0]).split(model.dims))
     size = translation.shift_size(system, shifts)
-    trials = (translation.shifted(system, shifts, s / size) for s in (1.0, -1.0, 0.2, -0.2))
+    trials = (translation.shifted(system, shifts, s / size) for s in ESCAPES)
     return next((trial for trial in trials if trial.energy() < system.energy()), None)

@@ -11,6 +11,7 @@ from wpcg.solvers.particles.density import covariance_root, whiten
 
 MOST_EXACT = 12  # dimensions; beyond, each particle's own Hessian costs more than it saves
 PAIRS = 256  # on which the stiffness of a self-interaction under translation is measured
+DIGITS = 0.6  # the share of a position's digits that differences within the cloud may use up
 
 
 def magnitude(matrices: Tensor) -> Tensor:
@@ -146,7 +147,7 @@ class Forces:
 
 def _resolved(points: Tensor, dtype: torch.dtype) -> Tensor:
     """The coordinates in which the cloud is wide enough for differences to mean something."""
-    return points.std(0) > torch.finfo(dtype).eps ** 0.6 * points.abs().amax(0) + 1e-30
+    return points.std(0) > torch.finfo(dtype).eps ** DIGITS * points.abs().amax(0) + 1e-30
 
 
 def _trend(points: Tensor, gradient: Tensor) -> Tensor:

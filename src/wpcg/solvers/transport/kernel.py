@@ -11,6 +11,10 @@ from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.maps import Features, affordable
 from wpcg.solvers.transport.solver import TransportSolver
 
+BULK = 0.98  # the share of points that centres cover; farther ones would fit single particles
+WIDTH_ON_A_LINE = 0.7  # sds; narrower kernels follow sharper shapes, and are worse conditioned
+MOST_CENTERS = 2000  # since orthonormalising them costs the cube of their number
+
 
 @dataclass(frozen=True)
 class Multiquadrics(Features):
@@ -19,7 +23,7 @@ class Multiquadrics(Features):
     The weights are the centres c.
     """
 
-    resolution: ClassVar[float] = 1e-11
+    resolution: ClassVar[float] = 1e-11  # small, since wide kernels are nearly dependent
 
     centers: int | None
     length_scale: float | None
@@ -31,7 +35,7 @@ class Multiquadrics(Features):
         """Centres that cover the bulk of the points: each is the farthest from those before."""
         z, count = base.points, self.directions(*base.points.shape)
         radius = z.norm(dim=1)
-        z = z[radius <= radius.kthvalue(max(1, int(0.98 * len(z)))).values]
+        z = z[radius <= radius.kthvalue(max(1, int(BULK * len(z)))).values]
         chosen, gap = [], -z.norm(dim=1)
         for i in range(count):
             chosen.append(int(gap.argmax()))
@@ -41,7 +45,7 @@ class Multiquadrics(Features):
 
     def __call__(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         dim = z.shape[1]
-        length = self.length_scale or (0.7 if dim == 1 else float(dim))
+        length = self.length_scale or (WIDTH_ON_A_LINE if dim == 1 else float(dim))
         gaps = (z[:, :, None] - weights.T) / length
         values = (1 + gaps.square().sum(1)).sqrt()
         return values, gaps / (length * values[:, None])
@@ -66,7 +70,9 @@ class Kernel(TransportSolver):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.centers is not None:
-            check_count("centers", self.centers, least=0, most=min(self.particles // 2, 2000))
+            check_count(
+                "centers", self.centers, least=0, most=min(self.particles // 2, MOST_CENTERS)
+            )
         if self.length_scale is not None:
             check_positive("length_scale", self.length_scale)
 

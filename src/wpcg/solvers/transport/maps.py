@@ -15,12 +15,18 @@ from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.placement import Basis, Placement
 
 FOLDED = 0.01  # the share of mass at which a fold between the particles counts
+NEIGHBOUR = 0.2  # the share of another point mixed into each, to look between the particles
+# Functions for each coordinate at 1,000 particles. More fit finer shapes, and the sample's noise.
+FUNCTIONS_ON_A_LINE, FUNCTIONS = 12, 14
+LEAST_PER_FUNCTION, LEAST_PER_COEFFICIENT = 20, 8  # particles, below which a fit follows noise
+MOST_COEFFICIENTS = 480  # Newton's step costs the cube of their number
 
 
 def affordable(n: int, dim: int) -> int:
     """How many nonlinear functions n particles determine well, and Newton's method can afford."""
-    useful = round((12 if dim == 1 else 14 * dim) * max(1, n / 1000) ** 0.5)
-    return max(0, min(useful, n // max(20, 8 * dim), 480 // dim - dim - 1))
+    useful = round((FUNCTIONS_ON_A_LINE if dim == 1 else FUNCTIONS * dim) * max(1, n / 1000) ** 0.5)
+    determined = n // max(LEAST_PER_FUNCTION, LEAST_PER_COEFFICIENT * dim)
+    return max(0, min(useful, determined, MOST_COEFFICIENTS // dim - dim - 1))
 
 
 class Features(ABC):
@@ -152,7 +158,9 @@ class Map:
     def folds_between_particles(self) -> bool:
         """Whether the map turns over at points that it was not fitted on."""
         z = self.base.points
-        between = self.evaluate(0.98 * z + 0.2 * z.roll(1, 0))
+        between = self.evaluate(
+            (1 - NEIGHBOUR**2 / 2) * z + NEIGHBOUR * z.roll(1, 0)
+        )  # same variance
         return (
             float(Placement(z, between.slopes @ self.coefficients).folds.double().mean()) > FOLDED
         )

@@ -10,7 +10,7 @@ from wpcg.solvers.transport import translation
 from wpcg.solvers.transport.newton import direction
 from wpcg.solvers.transport.system import System
 
-CLOSE = 0.1  # sds
+CLOSE = 0.1  # sds; only a shorter Newton step may be put down to the sample or to kinks
 
 
 def _step(system: System, j: int) -> Tensor:

@@ -11,6 +11,8 @@ from torch import Tensor
 from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.maps import Features, affordable
 
+GAIN = 0.6  # of a layer at the start; a larger one gives sharper features, which fold sooner
+
 
 def _tanh(x: Tensor) -> tuple[Tensor, Tensor]:
     value = x.tanh()
@@ -37,7 +39,7 @@ ACTIVATIONS: dict[str, Callable[[Tensor], tuple[Tensor, Tensor]]] = {
 class Network(Features):
     """``depth`` hidden layers of ``width`` units. The weights are one flat vector."""
 
-    resolution: ClassVar[float] = 1e-7
+    resolution: ClassVar[float] = 1e-7  # fainter ones need huge weights, which training upsets
     learns: ClassVar[bool] = True
 
     width: int
@@ -60,9 +62,9 @@ class Network(Features):
         layers = weights.split([(count + 1) * self.width for count in inputs])
         values, slopes = z, None
         for count, layer in zip(inputs, layers, strict=True):
-            matrix = layer[self.width :].view(count, self.width) * (0.6 / math.sqrt(count))
+            matrix = layer[self.width :].view(count, self.width) * (GAIN / math.sqrt(count))
             values, slope = ACTIVATIONS[self.activation](
-                torch.addmm(0.6 * layer[: self.width], values, matrix)
+                torch.addmm(GAIN * layer[: self.width], values, matrix)
             )
             slopes = slope[:, None] * (matrix if slopes is None else slopes @ matrix)
         assert slopes is not None

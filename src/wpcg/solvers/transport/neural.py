@@ -22,7 +22,8 @@ from wpcg.solvers.transport.system import System
 
 MARGIN = 1e-5  # the gain, in units of the temperature, for which new hidden weights are kept
 WALL = 1.0  # the loss of a map that folds or overflows, from which the line search backs off
-MOST_WEIGHTS = 20_000_000
+MOST_WEIGHTS = 20_000_000  # 160 MB for each copy
+HISTORY = (3, 20)  # the fewest and most steps that L-BFGS keeps, as memory allows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -126,7 +127,7 @@ def _trained(start: Map, local: Local, steps: int) -> Map:
         return (value.item() - local.value) / unit, gradient.cpu().numpy() / unit
 
     first = np.append(start.weights.cpu().numpy(), np.zeros(lift.shape[1] * dim))
-    history = max(3, min(20, MOST_WEIGHTS // count // 4))
+    history = int(np.clip(MOST_WEIGHTS // count // 4, *HISTORY))
     with suppress(StopIteration):
         minimize(loss, first, jac=True, method="L-BFGS-B", options={"maxcor": history})
     return best[1]

@@ -12,7 +12,7 @@ from wpcg.solvers.transport.placement import Basis
 
 MOST_UNKNOWNS = 600  # of a dense Newton matrix; beyond, coordinates are decoupled
 PRODUCTS = 2**18  # numbers held at once while the matrix is summed over the particles
-RIDGE = 1e-10
+RIDGE = 1e-10  # of the diagonal: enough to factorise a flat direction, too little to bend a step
 
 
 def direction(local: Local, basis: Basis, swirl: float, convex: bool = False) -> Tensor:

@@ -17,15 +17,19 @@ from wpcg.solvers.transport.placement import Basis
 FAR = 0.3  # beyond it, only a convex model of the fields is trusted
 NEAR = 0.03  # within it, the fields' Hessians are kept
 CRAWL = 1e-3  # within it, steps that have stopped shrinking are not worth taking
-PRECISE = 1e-4
+PRECISE = 1e-4  # the end of an inner solve: far below the sampling error
+WILD = 10.0  # beyond it, a failed step is cut to an eighth and not to a half
 
 # A gain for each coordinate, in units of the temperature, that is below the sampling error of F.
 # Steps that gain no more only slide the particles round their own density, to suit the sample.
 FUTILE = 1e-5
 
-SWIRL = 0.1
-HALVINGS = 40
-MODEL_STEPS = 25
+SWIRL = 0.1  # see ``direction``; less turns the cloud sooner, and overshoots more
+HALVINGS = 40  # of a step, to 1e-12 of its length
+NEAR_FAILURES = 4  # of short steps, after which only rounding is left to gain
+MODEL_STEPS = 25  # on the fields' quadratics, for each costly evaluation of the fields
+REDUCTION, MODEL_REDUCTION = 100, 5  # of the first step, before a solve or a model's solve may end
+SHRINKAGE = 1.5  # the most that a particle's log volume may fall in a step, beyond the mean's
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def solve(fit: Fit, forces: Forces, iterations: int, tolerance: float | None) ->
         first = first if done else size
         target = 0.0
         if tolerance is None:  # a small τ makes every step small, so precision is relative too
-            target = min(PRECISE, first / 100) if size < previous / 2 else CRAWL
+            target = min(PRECISE, first / REDUCTION) if size < previous / 2 else CRAWL
         if size <= max(target, 1e-10, 10 * torch.finfo(forces.dtype).eps):
             return fit, True
         if tolerance is None and size > previous / 2 and _futile(local, gain):
@@ -100,7 +104,11 @@ def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor
         reach = start.size(total)
         if _futile(local, gain):
             break
-        if size < min(NEAR, reach / 5) or size < CRAWL or (reach > FAR and not convex):
+        if (
+            size < min(NEAR, reach / MODEL_REDUCTION)
+            or size < CRAWL
+            or (reach > FAR and not convex)
+        ):
             break
     return total
 
@@ -110,7 +118,7 @@ def _gentle(before: Local, after: Local) -> bool:
     if before.objective.internal is None:
         return True
     shrink = before.placement.log_volume - after.placement.log_volume
-    limit = 1.5 + float(shrink.mean().clamp(min=0))
+    limit = SHRINKAGE + float(shrink.mean().clamp(min=0))
     return before.objective.allows(after.placement) and float(shrink.max()) < limit
 
 
@@ -130,7 +138,7 @@ def _search(fit: Fit, forces: Forces, basis: Basis, change: Tensor) -> Fit | Non
                 slopes = (local.gradient(basis) + after.gradient(basis)) * change
                 if float(slopes.sum()) < 0:
                     return Fit(trial, after)
-            if (failures := failures + near) > 4:
+            if (failures := failures + near) > NEAR_FAILURES:
                 return None
-        change = change / (2 if size < 10 else 8)
+        change = change / (2 if size < WILD else 8)
     return None

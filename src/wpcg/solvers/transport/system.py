@@ -15,6 +15,7 @@ from wpcg.solvers.transport.memory import Maps
 from wpcg.solvers.transport.objective import Local, Objective, pressures
 
 COLLAPSE = 1e-4  # without diffusion, spreads below this share of the start's count as a point
+FLAT = 1e-6  # a field's rate, relative to that of diffusion, below which it confines nothing
 
 
 @dataclass(frozen=True)
@@ -133,4 +134,4 @@ class System:
             return 1 / curvature if curvature > 1e-12 else 1.0
         variance = float(torch.linalg.matrix_norm(covariance_root(self.map(j).points), 2)) ** 2
         diffusion = max(local.temperature, 1e-100) / variance
-        return 1 / (min(diffusion, curvature) if curvature > 1e-6 * diffusion else diffusion)
+        return 1 / (min(diffusion, curvature) if curvature > FLAT * diffusion else diffusion)

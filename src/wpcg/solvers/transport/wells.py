@@ -11,11 +11,13 @@ from wpcg.core.sampling import even_normal
 from wpcg.solvers.particles.density import whiten
 from wpcg.solvers.transport.system import System
 
-STARTS = 64
+STARTS = 64  # of the search; each costs as much as one more particle
 REACH = (3.0, 100.0)  # the nearest and farthest of them at the start, in sds of the cloud
-STEPS = 25
+STEPS = 25  # of each descent: enough to find a well, not its very bottom
+GROWTH, SHRINKAGE = 1.3, 0.3  # of a stride, after a success and after a failure
 APART = 1.0  # sds beyond the last particle in its direction, at which a point is outside
-CANDIDATES = 8
+CANDIDATES = 8  # the lowest points whose mass is estimated, at 2·dim gradients each
+GAP = 1e-3  # sds, over which gradients are differenced for a curvature
 MISSED = 0.01  # the mass of another well, relative to the cloud's, that counts
 
 
@@ -89,15 +91,14 @@ class _Multistart:
             better = (new_values < values)[:, None]
             white, values = torch.where(better, trial, white), values.minimum(new_values)
             gradient = torch.where(better, new_gradient, gradient)
-            stride = stride * torch.where(better, 1.3, 0.3)
+            stride = stride * torch.where(better, GROWTH, SHRINKAGE)
         return white, values
 
     def log_volume(self, white: Tensor, temperature: float) -> Tensor:
         """Of a Gaussian with the field's curvature at each point, at most a few sds wide."""
-        dim, gap = white.shape[1], 1e-3
-        steps = gap * torch.eye(dim).to(white)
+        steps = GAP * torch.eye(white.shape[1]).to(white)
         rises = [self.at(white + step)[1] - self.at(white - step)[1] for step in steps]
-        hessian = torch.stack(rises, 1).nan_to_num(0.0, 0.0, 0.0) / (2 * gap * temperature)
+        hessian = torch.stack(rises, 1).nan_to_num(0.0, 0.0, 0.0) / (2 * GAP * temperature)
         curvature = torch.linalg.eigvalsh((hessian + hessian.mT) / 2)
         volume: Tensor = (2 * math.pi / curvature.clamp(min=REACH[0] ** -2)).log().sum(1) / 2
         # On a slope, as in a heavy tail, there is no well to speak of.

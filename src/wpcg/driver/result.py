@@ -15,8 +15,7 @@ if TYPE_CHECKING:
 
     from wpcg.diagnostics.uncertainty import Uncertainty
 
-# The last two are a flow's.
-Status = Literal["converged", "max_iterations", "diverged", "interrupted", "finished", "blow_up"]
+Status = Literal["converged", "max_iterations", "diverged", "interrupted"]
 Row = dict[str, float]
 
 

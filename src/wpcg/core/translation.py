@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from wpcg.core.marginals import Array
 
 FLAT = 1e-12  # an eigenvalue of the unit-diagonal Hessian that rounding cannot tell from zero
+SADDLE = -1e-6  # one below this is no error of quadrature
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,6 @@ def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> 
     curved = sizes > FLAT
     solution = vectors[:, curved] @ (slope @ vectors[:, curved] / sizes[curved])
     downhill = None
-    if values[0] < -1e-6:
+    if values[0] < SADDLE:
         downhill = scale * vectors[:, 0] * (-1.0 if slope @ vectors[:, 0] > 0 else 1.0)
     return Shift(-scale * solution, not curved.all(), downhill)

@@ -24,11 +24,14 @@ from wpcg.core.sampling import seeded
 from wpcg.core.state import State
 from wpcg.potentials.black_box import BlackBox
 
-MAX_DIM = 300
-
+MAX_DIM = 300  # the search for a symmetry costs its cube
 STEPS, BOUNDED_STEPS = 8, 7  # each multiplies the distance by 16, or that from a bound by e²
 DEPTH = 30.0  # a walk ends once the log of the mass has fallen by this much
-MOST_WALKS, MOST_PARAMETERS = 12, 100
+MOST_WALKS, MOST_PARAMETERS = 12, 100  # each step of each walk takes a full Hessian
+UNCHANGED = 0.5  # the most by which V may change along a flow that counts as a symmetry
+LEVEL = 2e-3  # a log mass that falls by less than this in a step has stopped falling
+AT_MODE = 3e-3  # Newton's decrement at which a conditional mode is found
+SINGULAR = 1e-11  # an eigenvalue of the unit-diagonal Hessian too small for Laplace's method
 
 Energy = Callable[[Tensor], Tensor]
 
@@ -65,7 +68,7 @@ def improper_blocks(state: State) -> list[str]:
         growth = np.where(stretch == 0, time, np.expm1(stretch * time) / (stretch + (stretch == 0)))
         moved = x + growth * (shift + stretch * (x - pivot))
         change = field(torch.from_numpy(moved).to(draws)).cpu().numpy() - value
-        if np.abs(change - time * stretch.sum()).max() < 0.5:
+        if np.abs(change - time * stretch.sum()).max() < UNCHANGED:
             owners = np.repeat(problem.names, dims)[speed > 1e-3 * speed.max()]
             return list(dict.fromkeys(owners.tolist()))
     return []
@@ -116,7 +119,7 @@ def _walk(
             break
     for i, column in enumerate(masses.T):
         known = column[np.isfinite(column)]
-        if len(known) > 4 and known[-1] > known[0] - DEPTH and np.diff(known[-3:]).min() > -2e-3:
+        if len(known) > 4 and known[-1] > known[0] - DEPTH and np.diff(known[-3:]).min() > -LEVEL:
             return i
     return None
 
@@ -141,7 +144,7 @@ def _settle(
         tangents[left] = fixed - np.matvec(inverse, np.matvec(hessian, fixed) * free) * free
         decrement = -np.vecdot(gradient, step)
         estimate = decrement / 2 - value - log_determinant / 2
-        done = (decrement < 3e-3) | (estimate + 2 * decrement < floor[left])
+        done = (decrement < AT_MODE) | (estimate + 2 * decrement < floor[left])
         log_density[left[done]] = estimate[done]
         left, step = left[more := ~done & np.isfinite(decrement)], step[more]
         if not len(left):
@@ -158,7 +161,7 @@ def _inverse(matrices: Array) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(np.nan_to_num(matrices / units, posinf=0.0, neginf=0.0))
     inverse = (vectors / np.abs(values)[:, None]) @ vectors.mT / units
     log_determinant = np.log(values * size**2).sum(1)
-    return inverse, np.where(values[:, 0] > 1e-11, log_determinant, np.nan)
+    return inverse, np.where(values[:, 0] > SINGULAR, log_determinant, np.nan)
 
 
 def _lowest(energy: Energy, candidates: Array) -> Array:

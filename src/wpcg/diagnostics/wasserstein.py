@@ -15,7 +15,7 @@ from wpcg.core.sampling import even_normal
 MAX_PAIRS = 5000**2  # of a transport problem
 MAX_PIVOTS = 10**9  # POT's own limit stops short of the optimum, with only a warning
 SPREAD = 2000  # points that stand for a density of two or more dimensions
-SLICES = 8
+SLICES = 8  # directions in a sliced estimate; each costs a sort
 
 _SCORES = np.linspace(-7, 7, 113)
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)

@@ -18,7 +18,7 @@ Callback = Callable[[Checkpoint], None]
 # Further metrics of iteration k, from the state and the one before it (None at the start).
 Measure = Callable[[int, State, State | None], Row]
 
-PATIENCE = 20
+PATIENCE = 20  # iterations for which F must rise ever faster before a run is given up
 
 
 @dataclass

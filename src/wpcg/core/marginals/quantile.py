@@ -16,6 +16,9 @@ from wpcg.core.marginals.base import Array, Marginal
 
 FRACTIONS = np.array([0.5 - 0.5 / math.sqrt(3), 0.5 + 0.5 / math.sqrt(3)])  # Gauss points of a cell
 SCORES = np.linspace(-7, 7, 129)  # the knots that every start has
+HEAVY = 10.0  # the excess kurtosis beyond which the sd says more of the tails than of the bulk
+# Past any of these a marginal needs more integration nodes than a Gaussian does.
+SKEWED, PEAKED, BENT = 0.5, 1.0, 0.15  # skewness, excess kurtosis, and the sd under a link
 
 Moments = tuple[float, float, float, float]
 
@@ -80,11 +83,11 @@ class QuantileMarginal(Marginal):
     def location(self) -> tuple[float, float]:
         """The centre and spread of y: its mean and sd, or under heavy tails those of its middle."""
         mean, sd, _, excess = self.shape
-        if excess <= 10:
+        if excess <= HEAVY:
             return mean, sd
         middle = (self.weights * np.exp(-1.5 * in_cells(self.scores) ** 2)).ravel()
         centre, variance, *_ = _cumulants(self.inner.ravel(), middle / middle.sum())
-        share = max(0.0, 2 - excess / 10)
+        share = max(0.0, 2 - excess / HEAVY)
         return (
             share * mean + (1 - share) * centre,
             share * sd + (1 - share) * 2 * math.sqrt(variance),
@@ -183,4 +186,4 @@ def cumulants(marginal: Marginal) -> Moments:
 def is_irregular(marginal: QuantileMarginal) -> bool:
     """Whether it is far from a Gaussian, or wide enough for its link to bend."""
     _, sd, skew, excess = marginal.shape
-    return abs(skew) > 0.5 or abs(excess) > 1 or bool(marginal.link.sides and sd > 0.15)
+    return abs(skew) > SKEWED or abs(excess) > PEAKED or bool(marginal.link.sides and sd > BENT)

@@ -20,6 +20,8 @@ from wpcg.potentials.cubature.structure import Others, batched
 from wpcg.potentials.table import Table
 
 SPARSE = 12  # with more blocks than this, it pays to find out which of them interact
+SHARED = 8  # the fewest blocks for which fields from shared gradients are the cheaper
+PROBED = 12  # with more points in a rule, distant wells are sought at the others' centre alone
 _PANELS = np.array([-8, -5.5, -4, -3, -2, -1, 0, 1, 2, 3, 4.5, 6, 8])  # normal scores
 _BEYOND = np.array([1.15, 1.4, 2, 4.01])
 
@@ -108,7 +110,7 @@ class CubatureAverage(Average):
         if rule is None or len(smooth) <= SPARSE:
             return {}
         for group in structure.independent_sets(self._neighbours, smooth):
-            if len(group) < 8:
+            if len(group) < SHARED:
                 continue
             rows, weights = rule.over(self._neighbours[group].sum(0) > 0)
             points, windows = self._tensor(rule.points[rows]), [self._window(j) for j in group]
@@ -199,7 +201,7 @@ class CubatureAverage(Average):
         return np.array([self._table(j).at(x) for j, x in zip(indices, grid, strict=True)])
 
     def far_values(self, j: int, x: Tensor) -> Tensor:
-        if len((others := self._others(j)).rows) > 12 or len(self._dims) > SPARSE:
+        if len((others := self._others(j)).rows) > PROBED or len(self._dims) > SPARSE:
             centre = self._tensor(np.concatenate([anchor(m) for m in self.marginals])[None])
             others = replace(others, points=centre, rows=np.arange(1), weights=np.ones(1))
         return others.field()(x)

@@ -11,6 +11,8 @@ from wpcg.core.marginals.quantile import is_irregular
 
 Nodes = tuple[Array, Array]  # points (n, dim) and weights (n,)
 
+HEAVY = 30.0  # the excess kurtosis from which a Gauss rule is of no use
+
 _KNOWN: "WeakKeyDictionary[Marginal, dict[int, Nodes]]" = WeakKeyDictionary()
 
 
@@ -72,7 +74,7 @@ def _line(marginal: Marginal, order: int) -> Nodes:
     if is_irregular(marginal):
         order = min(3 * order, order + 16)
     y, weights = marginal.inner.ravel(), marginal.weights.ravel()
-    if marginal.shape[3] < 30:
+    if marginal.shape[3] < HEAVY:
         y, weights = gauss(y, weights, order)
     else:  # polynomials would send every node into the tails
         centre, spread = marginal.location

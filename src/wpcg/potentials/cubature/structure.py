@@ -21,7 +21,7 @@ from wpcg.potentials.cubature.rule import design, spans, two_level
 
 NUMBERS = 2**20  # the most coordinates handed to V at once
 
-DEGREES = (23, 63)
+DEGREES = (23, 63)  # of the series for a field's slope; the second only if the first fails
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from wpcg.core.state import State
 from wpcg.solvers.particles.size import check_reach
 
 GROUP = 4096  # particles that share one random batch
+RECENTRED = 8  # a smaller batch would lose too much of its spread by being recentred
 
 
 def euler_step(state: State, move: Move, batch: int | None) -> list[Update]:
@@ -108,7 +109,7 @@ def recentred(state: State, parts: Sequence[Tensor]) -> list[Cloud]:
     """
     clouds = []
     for block, whole, x in zip(state.problem.blocks, state.marginals, parts, strict=True):
-        if not block.domain.bounded and len(x) >= 8:
+        if not block.domain.bounded and len(x) >= RECENTRED:
             x = whole.mean + (x - x.mean(0)) * math.sqrt(len(x) / (len(x) - 1))
         clouds.append(Cloud(x))
     return clouds

@@ -6,7 +6,7 @@ from wpcg.core import limits
 from wpcg.core.errors import DivergenceError
 from wpcg.core.problem import Problem
 
-RUNAWAY = 1e30
+RUNAWAY = 1e30  # far beyond any real scale, and still finite in float32
 
 
 def check_reach(points: Tensor, name: str) -> None:

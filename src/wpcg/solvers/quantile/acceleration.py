@@ -30,6 +30,9 @@ UNLIMITED = 1e12  # τ over a block's variance, at which a step is its best resp
 NARROWINGS, NARROWER = 8, 1 / 30  # of a start so wide that only V's tails are felt
 LOCAL = 3.0  # sds; iterates farther than this from the minimiser mislead the extrapolation
 SHORTER = (0.3, 0.05)  # shares of Newton's shift that are tried when all of it fails
+FLAT = 0.1  # a rise of F, in nats, that discretisation could explain
+PROGRESS, SETBACK = 0.9, 3.0  # the error over the least so far: a success, and beyond grace
+MAX_STRETCH = 3.0  # the log of the most by which one proposal may scale a marginal
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ def _extrapolated(state: QuantileState, moved: State | None, accuracy: float) ->
         trial = _moved(model, responses, change)
         rise = _value(trial) - _value(state)
         # F is too flat near its minimum to tell progress from discretisation error.
-        near = moved is not None and rise < 0.1 + 1e-6 * abs(_value(state)) < math.inf
+        near = moved is not None and rise < FLAT + 1e-6 * abs(_value(state)) < math.inf
         # Anderson's method is drawn to saddles too, so it must stay below one that was left.
         near = near and _value(trial) < memory.saddle
         if not (rise <= 0 or near):
@@ -111,8 +114,8 @@ def _extrapolated(state: QuantileState, moved: State | None, accuracy: float) ->
         sure = rise <= 0 and state.problem.is_posterior and state.problem.potential.convex
         if (error := 0.0 if sure else _error(trial, accuracy)) == math.inf:
             continue
-        grace = 0 if rise <= 0 or error < 0.9 * best else memory.grace + 1
-        if not grace or (grace <= GRACE and error < 3 * best):
+        grace = 0 if rise <= 0 or error < PROGRESS * best else memory.grace + 1
+        if not grace or (grace <= GRACE and error < SETBACK * best):
             kept = history[:, -1:] if attempt else history
             return replace(trial, memory=replace(memory, history=kept, best=best, grace=grace))
     return None
@@ -151,7 +154,7 @@ def _moved(model: Linearization, responses: Sequence[Marginal], change: Array) -
         model.state.problem.blocks,
         responses,
         shifts.tolist(),
-        np.exp(stretches.clip(-3, 3)).tolist(),
+        np.exp(stretches.clip(-MAX_STRETCH, MAX_STRETCH)).tolist(),
         strict=True,
     )
     marginals = [displaced(*part) for part in parts]

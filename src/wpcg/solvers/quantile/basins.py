@@ -18,6 +18,10 @@ LARGE = 30  # blocks
 ROWS = 8  # points that stand for each Gaussian; doubled for a small model
 ROUNDS, PAIRS = 150, 8  # of L-BFGS: the most steps, and the pairs that it remembers
 SETTLED = 0.05  # the natural gradient, in sds
+# Gaps in F, in nats:
+TIE = 0.5  # within this the earlier start wins, so that a user's ``init`` counts
+HOPELESS = 30.0  # a start this far behind the best is given up
+RIVAL = 5.0  # a mode within this of the best is worth a warning
 
 
 @dataclass(frozen=True)
@@ -32,7 +36,7 @@ class Fits:
     @property
     def best(self) -> int:
         """The first start that is about as good as any."""
-        return int(np.argmax(self.values <= self.values.min() + 0.5))
+        return int(np.argmax(self.values <= self.values.min() + TIE))
 
 
 def fit_gaussians(state: State) -> Fits:
@@ -52,7 +56,7 @@ def fit_gaussians(state: State) -> Fits:
         left = np.abs(slope * np.sqrt(metric)).max(1)
         busy = (left > SETTLED) & (length > 1e-12) & np.isfinite(value)
         if done > ROUNDS / 3:  # by now only those near the lead are worth waiting for
-            busy &= value < value.min() + 30 * (ROUNDS - done) / ROUNDS
+            busy &= value < value.min() + HOPELESS * (ROUNDS - done) / ROUNDS
         if not busy.any():
             break
         step = _direction(slope, metric, moves, changes)
@@ -123,7 +127,7 @@ def settled_fits(fits: Fits) -> Array:
 def other_modes(state: State) -> list[str]:
     """A sentence if a start settled about as deep, where these marginals have no mass."""
     for depth, *centres in state.memory.modes:
-        for j, centre in enumerate(centres if depth < 5 else ()):
+        for j, centre in enumerate(centres if depth < RIVAL else ()):
             marginal = _smooth(state, j)
             low, high = marginal.at(np.array([-5.0, 5.0]))
             if not low < centre < high and _ridge_between(state, np.array(centres)):

@@ -23,6 +23,7 @@ QUADRATURE = 2e-3  # in sds: a finer integration rule that changes less than thi
 TRUST = 0.02  # an estimated error above this is not called converged
 
 MANY = 12  # blocks, beyond which the next rule is so costly that the last change has to serve
+OFF_SADDLE = (1.0, -1.0, 0.2, -0.2)  # moves along negative curvature that are tried, in sds
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ def _below_saddle(model: Linearization, accuracy: float) -> State | None:
         return None
     downhill /= np.abs(downhill / model.scale).max()
     noise = sum(r.error * w for r, w in zip(model.responses, model.weights, strict=True))
-    for length in (1.0, -1.0, 0.2, -0.2):
+    for length in OFF_SADDLE:
         parts = zip(state.problem.blocks, state.marginals, length * downhill, strict=True)
         try:
             trial = sweep(state.moved(dict(enumerate(displaced(*p) for p in parts))), accuracy)

@@ -17,6 +17,9 @@ from wpcg.core.potential import Average
 _GRID = np.linspace(0, 1, 257)
 _ANCHORS = np.array([-5.0, -4.0, 4.0, 5.0])
 _TAIL = 6.0  # the least |score| at which a window may end: it leaves out a mass of 1e-9
+UNEVEN = 1.5  # a cell is halved once its error is this many times an equal share
+NUDGE = 3e-3  # in sds: a larger mismatch of moments is not corrected
+MILD_SKEW, MILD_STRETCH = 0.5, 6.0  # beyond these a uniform grid could miss part of the shape
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ def to_marginals(
     excess = np.vecdot(weighted, squares) / sd**4 - 3
     # A large mismatch comes from a heavy tail, and must not be paid for by the centre.
     nudges = np.array([table.mean - mean, table.sd - sd])
-    nudges /= 1 + (nudges / (3e-3 * table.width)) ** 4
+    nudges /= 1 + (nudges / (NUDGE * table.width)) ** 4
     values = (values - mean[:, None]) * (1 + nudges[1] / sd)[:, None] + (mean + nudges[0])[:, None]
     moments = np.array([mean + nudges[0], sd + nudges[1], skew, excess]).T.tolist()
     return [
@@ -129,6 +132,6 @@ def near_gaussian(
 def _is_plain(marginal: QuantileMarginal) -> bool:
     """Whether a uniform grid can see all that there is to this marginal."""
     if marginal.moments is not None and len(marginal.scores) == len(_GRID[::2]):
-        return abs(marginal.moments[2]) < 0.5
+        return abs(marginal.moments[2]) < MILD_SKEW
     slopes = np.diff(marginal.values) / np.diff(marginal.scores)
-    return bool(slopes.max() < 6 * slopes.min())
+    return bool(slopes.max() < MILD_STRETCH * slopes.min())

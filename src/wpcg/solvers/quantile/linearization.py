@@ -23,6 +23,9 @@ from wpcg.solvers.quantile.survey import Survey
 
 _PROBES = np.linspace(-4, 4, 81)
 _MASS = np.exp(-(_PROBES**2) / 2) / np.exp(-(_PROBES**2) / 2).sum()
+STIFFER = 1.02  # a response this much stiffer than the mean of V'' has met a wall or a kink
+IRREGULAR = 0.3  # damping of the joint shift for a block that is far from Gaussian
+RESAMPLING = 0.06  # W2 in sds between two discretisations of a density, over √(their KL error)
 
 
 @dataclass(frozen=True)
@@ -176,7 +179,9 @@ class Linearization:
         matrix = self.state.average.linked_hessian.copy()
         bounded = np.array([block.domain.bounded for block in self.state.problem.blocks])
         # A wall or a kink stiffens a block in a way that the mean of V'' does not show.
-        own = (self.weights > 0) & (exact | bounded | (self.stiffness > 1.02 * matrix.diagonal()))
+        own = (self.weights > 0) & (
+            exact | bounded | (self.stiffness > STIFFER * matrix.diagonal())
+        )
         diagonal = np.where(own, self.stiffness, matrix.diagonal())
         alone = ~own & (bounded | ~(diagonal > 0))
         matrix[alone], matrix[:, alone] = 0, 0
@@ -191,7 +196,9 @@ class Linearization:
             odd = np.array(
                 [isinstance(m, QuantileMarginal) and is_irregular(m) for m in self.state.marginals]
             )
-            return solve_shift(matrix, -matrix.diagonal() * moves, 0.3 * odd if odd.any() else None)
+            return solve_shift(
+                matrix, -matrix.diagonal() * moves, IRREGULAR * odd if odd.any() else None
+            )
         return Shift(moves)
 
     @property
@@ -206,7 +213,7 @@ class Linearization:
         pairs = zip(self.state.marginals, self.responses, self.scale, strict=True)
         shapes = np.array([distance(m, r.marginal, scale) for m, r, scale in pairs])
         # Two discretisations of one density differ by this much.
-        shapes -= 0.06 * np.sqrt(errors) + 1e-6 * ~self._atoms
+        shapes -= RESAMPLING * np.sqrt(errors) + 1e-6 * ~self._atoms
         moves = np.abs(self.newton / self.units).reshape(2, -1)
         valley = self._free and "_by_gradient" not in vars(self) and moves[0].max() > shapes.max()
         # In a narrow valley the responses' own error is magnified; the gradient's is not.

@@ -20,8 +20,16 @@ from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.core.marginals.quantile import FRACTIONS, in_cells
 from wpcg.solvers.quantile.energy import cross_curvature, evaluate, per_mass, self_field
+from wpcg.solvers.quantile.gibbs import UNEVEN
 
-MAX_KNOTS, MAX_INTERACTING_KNOTS = 2049, 257
+MAX_KNOTS, MAX_INTERACTING_KNOTS = 2049, 257  # W costs the square of the second
+REFINEMENTS = 12  # rounds of halving cells; each costs a Newton solve
+NEWTON_STEPS, HALVINGS = 200, 40  # safety limits on the steps, and on each line search
+BLOCKED = 300  # trial points that overflow before the block is taken to press against a wall
+# Gains in J, over the energy of stretching the marginal by its own size. Below these a step is:
+NOTHING, TOO_FINE_TO_SEARCH, STALLED, TOLERABLE = 1e-18, 1e-12, 1e-10, 1e-6
+DAMPINGS = (1e-2, 1e2, 1e6)  # of the convex model, in turn; more is safer and slower
+FAR = 6.0  # scores beyond this hold too little mass to count in the residual
 _RIGHT = FRACTIONS[:, None]
 _LEFT = 1 - _RIGHT
 
@@ -63,11 +71,11 @@ class Proximal:
         """Minimise, halving cells until the quantile function is accurate."""
         most = MAX_KNOTS if self.block.interaction is None else MAX_INTERACTING_KNOTS
         solved = self._newton(start)
-        for _ in range(12):
+        for _ in range(REFINEMENTS):
             marginal = solved.marginal
             errors = cell_errors(marginal)
             cells = np.argsort(-errors)[: max(0, most - len(marginal.scores))]
-            cells = cells[errors[cells] > 1.5 * accuracy / len(errors)]
+            cells = cells[errors[cells] > UNEVEN * accuracy / len(errors)]
             cells = cells[np.diff(marginal.scores)[cells] > 1e-9]
             if errors.sum() <= accuracy or not len(cells):
                 break
@@ -85,15 +93,15 @@ class Proximal:
             )
         mass, settled, blocked = _to_knots(marginal.weights), False, 0
         rounding = 100 * float(np.finfo(marginal.like.cpu().numpy().dtype).eps)
-        for _ in range(200):
+        for _ in range(NEWTON_STEPS):
             step = self._direction(marginal, model)
             gain = -float(model.gradient @ step)
             unit = float(model.stiff.sum(0) @ np.diff(marginal.values) ** 2)
-            if settled := gain <= 1e-18 * unit:
+            if settled := gain <= NOTHING * unit:
                 break
             # Below the rounding of J a line search is blind, and Newton's step is safe.
-            blind = gain < max(rounding * model.size, 1e-12 * unit)
-            for halvings in range(40):
+            blind = gain < max(rounding * model.size, TOO_FINE_TO_SEARCH * unit)
+            for halvings in range(HALVINGS):
                 trial = _moved(marginal, step / 2**halvings, mass)
                 found = self._model(trial, anchor)
                 slack = 2 * gain + rounding * model.size if blind else 0.0
@@ -101,20 +109,22 @@ class Proximal:
                 if finite and found.value < model.value + slack:
                     break
                 blocked += not finite
-                if blocked > 300:
+                if blocked > BLOCKED:
                     raise DivergenceError(
                         f"block {self.block.name!r} is pressed against a place where V or W is "
                         "NaN or overflows; if the parameter is restricted, give its block bounds"
                     )
             else:
-                settled = gain < 1e-6 * unit
+                settled = gain < TOLERABLE * unit
                 break
             fell = model.value - found.value
             marginal, model = trial, found
-            if settled := blind or (halvings > 0 and max(fell, 1e-4 * gain) < 1e-10 * unit):
+            if settled := blind or (halvings > 0 and max(fell, 1e-4 * gain) < STALLED * unit):
                 break
         slopes = np.exp(marginal.link.log_slope(marginal.values))
-        norm = math.sqrt(((model.gradient / slopes) ** 2 / mass)[np.abs(marginal.scores) < 6].sum())
+        norm = math.sqrt(
+            ((model.gradient / slopes) ** 2 / mass)[np.abs(marginal.scores) < FAR].sum()
+        )
         return Solved(marginal, model.value, norm, bool(settled), model.convex)
 
     def _model(self, marginal: QuantileMarginal, anchor: Array) -> _Model:
@@ -164,7 +174,7 @@ class Proximal:
             _, step, failed = lapack.dposv(dense, -model.gradient)
         else:
             *_, step, failed = lapack.dptsv(*exact, -model.gradient)
-        for damping in (1e-2, 1e2, 1e6):
+        for damping in DAMPINGS:
             if failed or not np.isfinite(step).all():
                 safe = _bands(np.abs(model.local) + damping * floor, 0.0, model.stiff)
                 *_, step, failed = lapack.dptsv(*safe, -model.gradient)

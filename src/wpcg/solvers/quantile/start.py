@@ -13,7 +13,7 @@ from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import SCORES, normal_in_link
 from wpcg.core.sampling import draw
 
-ATOMS, INTERACTING_ATOMS = 1000, 400
+ATOMS, INTERACTING_ATOMS = 1000, 400  # W costs the square of the second
 
 
 def start_marginal(block: Block, generator: torch.Generator, like: Tensor) -> Marginal:

@@ -20,6 +20,9 @@ from wpcg.solvers.quantile.newton import Proximal
 from wpcg.solvers.quantile.survey import Survey
 
 _FINE = np.linspace(-8, 8, 4001)
+NEWTON_STEPS = 200  # a safety limit
+SETTLED = 1e-10  # the atoms' last move, over the distance that they have come
+FOLDED = 1e-4  # the mass in a fold that is worth a warning
 
 
 @dataclass(frozen=True)
@@ -41,13 +44,13 @@ class AtomStep:
                 f"V or W is NaN or infinite where block {self.block.name!r} has mass"
             )
         first = x
-        for _ in range(200):
+        for _ in range(NEWTON_STEPS):
             step = self._direction(x, terms)
             travelled = np.abs(x - first).max()
-            if settled := np.abs(step).max() <= 1e-10 * travelled + 1e-15 * np.abs(x).max():
+            if settled := np.abs(step).max() <= SETTLED * travelled + 1e-15 * np.abs(x).max():
                 break
             new, terms = self._search(x, terms, step)
-            settled, x = np.abs(new - x).max() <= 1e-10 * travelled, new
+            settled, x = np.abs(new - x).max() <= SETTLED * travelled, new
             if settled:
                 break
         norm = float(np.sqrt(np.mean(self._free_gradient(x, terms) ** 2)))
@@ -161,5 +164,5 @@ def _pushed(
         "The explicit step x − τV'(x) folds, so forward-backward steps of this τ do not share "
         "WPCG's fixed point. Lower τ."
     )
-    serious = old.weights.sum(0) @ folds > 1e-4
+    serious = old.weights.sum(0) @ folds > FOLDED
     return lambda scores: np.interp(scores, ranks, values[order]), warning if serious else None

@@ -10,10 +10,13 @@ from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.solvers.quantile.energy import evaluate
-from wpcg.solvers.quantile.gibbs import tabulate, to_marginals
+from wpcg.solvers.quantile.gibbs import UNEVEN, tabulate, to_marginals
 
 DEPTH = 28.0  # a log mass this far below the peak's is nothing
 MAX_POINTS = 8193
+SEARCHES, REFINEMENTS = 400, 40  # safety limits on rounds of looking for mass, and of halving cells
+STEEP = 4.0  # a change of log density between two points that may hide a peak
+CELL = 0.12  # the first cells' length, in sds of a Gaussian; shorter saves later halvings
 _QUARTERS = np.array([0.25, 0.5, 0.75])
 _OUTWARD = 2 ** (np.arange(1, 9) / 4)
 
@@ -32,31 +35,31 @@ class Survey:
         y = self.old.values[:: 1 + len(self.old.values) // 400]
         y = np.unique(np.append(y, [] if hints is None else hints).clip(*self.old.link.reach))
         y, energy = self._search(y, self._energy(y))
-        heat = self._heat(energy)
-        logs = self._logs(y, energy, heat)
+        temperature = self._temperature(energy)
+        logs = self._logs(y, energy, temperature)
         self._check(y, logs)
         marginal, error = self._resolve(
-            _edges(y, logs), lambda at: self._logs(at, self._energy(at), heat), accuracy
+            _edges(y, logs), lambda at: self._logs(at, self._energy(at), temperature), accuracy
         )
-        return marginal, error if heat == self.weight else 1.0
+        return marginal, error if temperature == self.weight else 1.0
 
     def _energy(self, y: Array) -> Array:
         values = evaluate(self.field, self.old.link(y), self.old.like)[0]
         return np.where(np.isfinite(values), values, np.inf)
 
-    def _heat(self, energy: Array) -> float:
+    def _temperature(self, energy: Array) -> float:
         """The weight, raised while V is so large that its rounding would swamp the density."""
         return max(self.weight, 100 * torch.finfo(self.old.like.dtype).eps * abs(energy.min()))
 
-    def _logs(self, y: Array, energy: Array, heat: float) -> Array:
-        return self.old.link.log_slope(y) - energy / heat
+    def _logs(self, y: Array, energy: Array, temperature: float) -> Array:
+        return self.old.link.log_slope(y) - energy / temperature
 
     def _search(self, y: Array, energy: Array) -> tuple[Array, Array]:
         """Widen until both tails have died, and zoom in on every peak and slope that has mass."""
         if not np.isfinite(energy).any():
             raise DivergenceError(f"V is NaN or infinite wherever block {self.name!r} has mass")
-        for _ in range(400):
-            logs = self._logs(y, energy, self._heat(energy))
+        for _ in range(SEARCHES):
+            logs = self._logs(y, energy, self._temperature(energy))
             new = np.concatenate([self._further(y, logs), _finer(y, logs)])
             if not len(new) or len(y) > MAX_POINTS:
                 break
@@ -100,11 +103,12 @@ class Survey:
         """Halve the worst cells until the quantile function is accurate."""
         y = np.interp(np.arange(2 * len(edges) - 1) / 2, np.arange(len(edges)), edges)
         logs = logs_at(y)
-        for _ in range(40):
+        for _ in range(REFINEMENTS):
             table = tabulate(y[None], logs[None])
             errors = table.errors[0]
             cells = 2 * np.flatnonzero(
-                (errors > 1.5 * accuracy / len(errors)) & (np.diff(y[::2]) > 1e-12 * abs(y[1::2]))
+                (errors > UNEVEN * accuracy / len(errors))
+                & (np.diff(y[::2]) > 1e-12 * abs(y[1::2]))
             )
             if errors.sum() <= accuracy or not len(cells) or len(y) + 2 * len(cells) > MAX_POINTS:
                 break
@@ -132,7 +136,9 @@ def _log_mass(y: Array, logs: Array) -> Array:
 def _finer(y: Array, logs: Array) -> Array:
     """New points inside the intervals that may hide mass."""
     alive, rise, gaps = _log_mass(y, logs) > -DEPTH, np.diff(logs), np.diff(y)
-    split = (alive[1:] | alive[:-1]) & (np.abs(rise) > 4 - np.maximum(logs[1:], logs[:-1]) / 1e13)
+    split = (alive[1:] | alive[:-1]) & (
+        np.abs(rise) > STEEP - np.maximum(logs[1:], logs[:-1]) / 1e13
+    )
     # A summit, however low it looks, may be the flank of a narrow mode.
     up, down = rise[:-1], -rise[1:]
     summit = (up >= 0) & (down >= 0) & (np.maximum(up, down) > 0.2 + 1e-12 * np.abs(logs[1:-1]))
@@ -153,5 +159,5 @@ def _edges(y: Array, logs: Array) -> Array:
     floor = logs[_log_mass(y, logs) > -DEPTH].min() - 4
     depth = np.sqrt(2 * (logs.max() - np.maximum(logs, floor)))
     arc = np.append(0, (np.abs(np.diff(depth)) + 2 * np.diff(y) / (y[-1] - y[0])).cumsum())
-    cells = int(np.clip(arc[-1] / 0.12, 32, MAX_POINTS // 8))
+    cells = int(np.clip(arc[-1] / CELL, 32, MAX_POINTS // 8))
     return np.unique(np.interp(np.linspace(0, arc[-1], cells + 1), arc, y))

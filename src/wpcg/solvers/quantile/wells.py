@@ -20,6 +20,10 @@ from wpcg.solvers.quantile.survey import Survey
 
 _RELATIVE = np.append(np.linspace(0, 10, 21), np.geomspace(11, 1e4, 60))
 _ABSOLUTE = np.geomspace(1e-2, 1e5, 90)
+COARSE = 10.0  # a cell this many times the median length has not resolved a dip
+MOVED = 0.01  # in sds: a smaller change is no new well
+THIN = 7.0  # a log density this far below its mean counts as empty
+UNLEVEL = 0.05  # of the first variation, over the pressure; less is the error of the cells
 
 
 def _probe_points(centre: float, scale: float, link: Link) -> Array:
@@ -44,14 +48,14 @@ def better_well(model: Linearization, accuracy: float) -> State | None:
         # A dip counts unless the block already has fine cells around it.
         cell = np.searchsorted(old.values, y[dip[0] + 1])
         widths = np.concatenate([[np.inf], np.diff(old.values), [np.inf]])
-        new = dip[0][widths[cell] > 10 * np.median(widths)]
+        new = dip[0][widths[cell] > COARSE * np.median(widths)]
         if not len(new):
             continue
         hints = y[np.concatenate([new, new + 1, new + 2])]
         found, _ = Survey(block.name, state.average.field(j), old, weight).gibbs(accuracy, hints)
         if (
             max(distance(old, found, old.location[1]), abs(found.shape[1] / old.shape[1] - 1))
-            > 0.01
+            > MOVED
         ):
             return state.moved({j: found})
     return _lowest_atoms(model)
@@ -105,16 +109,16 @@ def imbalance(model: Linearization) -> str | None:
             logs = marginal.log_density()
             energy, pressure, firmness = per_mass(block.internal, logs)
             unit = np.vdot(marginal.weights, pressure + firmness)
-            thin = np.array([np.vdot(marginal.weights, logs) - 7])
+            thin = np.array([np.vdot(marginal.weights, logs) - THIN])
             _, values, level = _field(model, j)
             # Where the density is thin but ought to be thick, the field is below this floor.
             floor = level + np.vdot(marginal.weights, energy + pressure)
-            floor -= np.sum(per_mass(block.internal, thin)[:2]) + 0.05 * unit
+            floor -= np.sum(per_mass(block.internal, thin)[:2]) + UNLEVEL * unit
             at = _probe_points(*marginal.location, marginal.link)
             cell = np.searchsorted(marginal.values, at)
             empty = np.concatenate([[-np.inf], logs.max(0), [-np.inf]])[cell] < thin - 1
             levels = state.cached(first_variations, lambda: first_variations(state))[j]
-            stuck = variance(*levels) > (0.05 * unit) ** 2 or (values[empty] < floor).any()
+            stuck = variance(*levels) > (UNLEVEL * unit) ** 2 or (values[empty] < floor).any()
         else:
             stuck = _atoms_gain(model, j) is not None
         if stuck:

@@ -58,12 +58,12 @@ lint: $(VENV)/.with-lint ## Check style, layers and types
 	$(BIN)/lint-imports
 	$(BIN)/mypy
 
-bench: $(VENV)/.with-bench ## Time wpcg beside its peers
+bench: $(VENV)/.with-peers ## Time wpcg beside its peers
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 lock: ## Rewrite requirements.lock with the newest versions, torch excepted
 	$(NEED_PYTHON) -m venv --clear build/lock
-	build/lock/bin/pip install --quiet --no-compile $$(grep '^torch==' requirements.lock) -e ".[ci]"
+	build/lock/bin/pip install --quiet --no-compile $$(grep '^torch==' requirements.lock) -e ".[ci,peers]"
 	{ grep '^#' requirements.lock; build/lock/bin/pip freeze --exclude-editable \
 		| grep -viE '^(nvidia|cuda|triton)' | sed 's/+.*//'; } > build/requirements.lock
 	mv build/requirements.lock requirements.lock

@@ -1,5 +1,7 @@
 from .core.block import Block as Block
+from .core.domain import Box as Box
 from .core.domain import Domain as Domain
+from .core.energies import Congestion as Congestion
 from .core.energies import CustomEnergy as CustomEnergy
 from .core.energies import Entropy as Entropy
 from .core.energies import PorousMedium as PorousMedium

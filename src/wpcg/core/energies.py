@@ -1,5 +1,6 @@
 """Internal energies H(ρ) = ∫ h(ρ(x)) dx."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 
 from wpcg.core.errors import InputError, check_positive
+
+ROUNDING = 1e-6  # the share by which a density in float32 may seem to exceed its limit
 
 
 class InternalEnergy(ABC):
@@ -25,6 +28,10 @@ class InternalEnergy(ABC):
         """h(ρ)/ρ from log ρ: its mean under ρ is H."""
         density = log_density.clamp(min=-80.0).exp()
         return self(density) / density
+
+    def at_mass(self, mass: float) -> "tuple[InternalEnergy, float]":
+        """An energy g and a constant c with ∫ h(mass·μ) dx = ∫ g(μ) dx + c for every law μ."""
+        return CustomEnergy(lambda density: self(mass * density)), 0.0
 
 
 @dataclass(frozen=True)
@@ -44,6 +51,9 @@ class Entropy(InternalEnergy):
 
     def per_mass(self, log_density: Tensor) -> Tensor:
         return self.weight * log_density
+
+    def at_mass(self, mass: float) -> tuple[InternalEnergy, float]:
+        return Entropy(self.weight * mass), self.weight * mass * math.log(mass)
 
 
 @dataclass(frozen=True)
@@ -67,6 +77,44 @@ class PorousMedium(InternalEnergy):
 
     def per_mass(self, log_density: Tensor) -> Tensor:
         return self.weight * ((self.exponent - 1) * log_density).exp()
+
+    def at_mass(self, mass: float) -> tuple[InternalEnergy, float]:
+        return PorousMedium(self.exponent, self.weight * mass**self.exponent), 0.0
+
+
+@dataclass(frozen=True)
+class Congestion(InternalEnergy):
+    """The hard limit ρ ≤ ``limit``: h is infinite above it, and ``diffusion`` or zero below.
+
+    Example:
+        >>> crowd = Block("crowd", internal=Congestion(1.0), bounds=(0, None))
+        >>> restless = Congestion(1.0, diffusion=Entropy(0.1))
+    """
+
+    limit: float = 1.0
+    diffusion: InternalEnergy | None = None
+
+    def __post_init__(self) -> None:
+        check_positive("The limit of Congestion", self.limit)
+        if isinstance(self.diffusion, Congestion) or not isinstance(
+            self.diffusion, InternalEnergy | None
+        ):
+            raise InputError(
+                "The diffusion of Congestion must be Entropy(), PorousMedium(...), "
+                f"CustomEnergy(h) or None, not {self.diffusion!r}."
+            )
+
+    def __call__(self, density: Tensor) -> Tensor:
+        below = 0 * density if self.diffusion is None else self.diffusion(density)
+        return torch.where(density <= self.limit * (1 + ROUNDING), below, math.inf)
+
+    def derivative(self, density: Tensor) -> Tensor:
+        """h'(ρ) below the limit. At the limit a pressure of any size adds to it."""
+        return 0 * density if self.diffusion is None else self.diffusion.derivative(density)
+
+    def at_mass(self, mass: float) -> tuple[InternalEnergy, float]:
+        diffusion, constant = self.diffusion.at_mass(mass) if self.diffusion else (None, 0.0)
+        return Congestion(self.limit / mass, diffusion), constant
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from wpcg.core import limits
 from wpcg.core.block import Block
 from wpcg.core.energies import Entropy
 from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.core.local import checked_local
 from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Function, Potential
 
@@ -37,6 +38,11 @@ class Problem:
         notes: Sentences shown with a result, such as the scale of its coefficients.
         artifacts: Tables to store with a result, by file name, such as predictions.
         data_hash: Identifies the data behind the potential.
+        local: Adds ∫ local(ρ_1(x), ..., ρ_m(x)) dx: cross-diffusion between blocks that share a
+            domain. A torch function of one tensor of densities a block, zero where all are zero.
+
+    The term in V is ∫ V dρ_1 ... dρ_m, so it scales with the product of the blocks' masses. A
+    ``pairwise`` V scales term by term: V_j with the mass of j, and K_ij with those of i and j.
     """
 
     blocks: tuple[Block, ...]
@@ -51,6 +57,7 @@ class Problem:
     notes: tuple[str, ...]
     artifacts: Artifacts | None
     data_hash: str | None
+    local: Callable[..., Tensor] | None = None
 
     def __init__(
         self,
@@ -67,6 +74,7 @@ class Problem:
         notes: Sequence[str] = (),
         artifacts: Artifacts | None = None,
         data_hash: str | None = None,
+        local: Callable[..., Tensor] | None = None,
     ) -> None:
         self.blocks = tuple(blocks) if not isinstance(blocks, Block) else (blocks,)
         if not all(isinstance(block, Block) for block in self.blocks):
@@ -84,6 +92,7 @@ class Problem:
         self.solution, self.minimum, self.truth = solution, minimum, truth
         self.evaluate, self.notes = evaluate, tuple(notes)
         self.artifacts, self.data_hash = artifacts, data_hash
+        self.local = local if local is None else checked_local(local, self.blocks)
 
     @property
     def names(self) -> list[str]:
@@ -92,9 +101,13 @@ class Problem:
     @property
     def features(self) -> frozenset[str]:
         """Terms beyond the paper's F. A solver takes only those that it ``supports``."""
-        return frozenset()
+        local = frozenset() if self.local is None else frozenset({"local"})
+        return local.union(*(block.features for block in self.blocks))
 
     @property
     def is_posterior(self) -> bool:
         """Whether F is a KL divergence to exp(−V), so that its minimiser is a mean-field fit."""
-        return all(b.internal == Entropy() and b.interaction is None for b in self.blocks)
+        plain = (
+            b.internal == Entropy() and b.interaction is None and b.mass == 1 for b in self.blocks
+        )
+        return all(plain) and not self.features

@@ -9,7 +9,7 @@ import torch
 from wpcg.core.potential import Lipschitz
 from wpcg.core.sampling import seeded
 from wpcg.core.schemes import Random, Scheme
-from wpcg.core.solver import Acceleration, Solver, Verdict
+from wpcg.core.solver import Acceleration, Move, Solver, Update, Verdict
 from wpcg.core.state import State
 from wpcg.core.steps import Auto, StepRule, Theory
 from wpcg.driver.inexact import Inexact
@@ -20,6 +20,16 @@ from wpcg.driver.stochastic import Epochs
 def forward_backward(plain: Plain) -> Plain:
     """Every step explicit in V, and proximal in the rest."""
     return replace(plain, step=lambda state, move: plain.step(state, replace(move, explicit=True)))
+
+
+def weighted(plain: Plain, masses: tuple[float, ...]) -> Plain:
+    """The solver holds ρ_j / mass_j, for which a step τ of ρ_j is one of τ / mass_j."""
+
+    def step(state: State, move: Move) -> list[Update]:
+        taus = tuple(tau / masses[j] for j, tau in zip(move.blocks, move.taus, strict=True))
+        return plain.step(state, replace(move, taus=taus))
+
+    return replace(plain, step=step)
 
 
 def accelerated(plain: Plain, solver: Solver, part: Acceleration, start: State) -> Iteration:
@@ -49,6 +59,7 @@ class Method:
     seed: int = 0
     explicit: bool = False
     inexact: Inexact | None = None
+    masses: tuple[float, ...] = ()  # of the problem as it was given
 
     @cached_property
     def acceleration(self) -> Acceleration | None:
@@ -73,6 +84,8 @@ class Method:
     @cached_property
     def _iteration(self) -> Iteration:
         plain = Plain(self.scheme, self.solver.step, self.taus, lambda: self.lipschitz.value)
+        if self.masses and not isinstance(self.step, Auto | Theory):  # the others suit the laws
+            plain = weighted(plain, self.masses)
         iteration: Iteration = (plain := forward_backward(plain) if self.explicit else plain)
         if self.inexact:
             iteration = self.inexact.around(plain)

@@ -21,6 +21,7 @@ from wpcg.driver.method import Method
 from wpcg.driver.monitor import Monitor
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.potentials.black_box import with_averages
+from wpcg.potentials.masses import with_unit_masses
 from wpcg.potentials.probe import probe
 from wpcg.solvers.choice import candidates, check_solver, choose_solver
 
@@ -91,18 +92,21 @@ def minimize(
         raise InputError("Forward-backward and inexact steps need a set τ, such as step=constant.")
     device, dtype = _backend(device, dtype)
 
-    problem = with_averages(problem)
+    given, masses = problem, tuple(block.mass for block in problem.blocks)
+    problem = with_averages(unit := with_unit_masses(problem))
     problem.potential = problem.potential.to(device, dtype)
     start = solver.init(problem, seeded(seed, 0), device, dtype)
     probe(start)
     monitor = Monitor(solver, _reference(problem, reference), diagnostics)
-    method = Method(start, scheme, solver, rule, seed, explicit, inexact)
+    method = Method(start, scheme, solver, rule, seed, explicit, inexact, masses)
     with _progress_bar(progress, iterations, resume) as show:
         callbacks = [c for c in (show, callback) if c is not None]
         loop = Loop(
             method, iterations, tolerance, monitor, callbacks, time.perf_counter() - started
         )
         result = loop.run(resume)
+    if unit is not given:
+        result.problem = given
     sampled = ("objective", "first_variation_variance") if method.epochs else ()
     result.info["estimates"] = sorted({*solver.estimates, *monitor.estimates, *sampled})
     if monitor.reference is not None:

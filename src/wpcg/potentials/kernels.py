@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from wpcg.core.fields import TILE, Field, FunctionField, pair_field
-from wpcg.core.marginals import Marginal
+from wpcg.core.marginals import Array, Marginal
 
 CACHED_PAIRS = TILE // 4  # a tile this small stays in the processor's cache
 
@@ -45,6 +45,23 @@ class EvenKernel:
         """x ↦ Σ_b weights_b · K(x − points_b), a tile at a time."""
         return pair_field(lambda x, y: self(x - y), points, weights)
 
+    def times(self, factor: float) -> "EvenKernel":
+        """factor · K."""
+        scaled = EvenKernel(lambda y: factor * self.function(y), self.dim)
+        scaled.shape, scaled.strength = self.shape, factor * self.strength
+        return scaled
+
+
+def periodic(function: Callable[[Tensor], Tensor], periods: Array) -> Callable[[Tensor], Tensor]:
+    """K of the shortest difference on a torus; an axis of period 0 is not periodic."""
+    lengths = torch.tensor(periods)
+
+    def wrapped(y: Tensor) -> Tensor:
+        length = lengths.to(y)
+        return function(y - length * (y / (length + (length == 0))).round())
+
+    return wrapped
+
 
 def _half_arctan(y: Tensor) -> Tensor:
     return y.square().sum(-1).atan() / 2
@@ -62,6 +79,9 @@ class Arctan(EvenKernel):
 
     def sum(self, points: Tensor, weights: Tensor) -> Field:
         return _ArctanSum(points.detach(), self.strength * weights)
+
+    def times(self, factor: float) -> EvenKernel:
+        return Arctan(factor * self.strength, self.dim)
 
 
 class _ArctanSum(Field):

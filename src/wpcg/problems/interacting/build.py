@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.distributions import Normal
 
 from wpcg.core import limits
+from wpcg.core.domain import Box
 from wpcg.core.energies import Entropy, InternalEnergy, PorousMedium
 from wpcg.core.errors import InputError, check_choice, check_count, check_positive
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Block, Problem
 from wpcg.core.sampling import draw, seeded
-from wpcg.potentials.kernels import Arctan, EvenKernel, SelfInteraction
+from wpcg.potentials.kernels import Arctan, EvenKernel, SelfInteraction, periodic
 from wpcg.potentials.pairwise import Pairwise
 from wpcg.potentials.probe import SHAPE, check_function
 
@@ -29,27 +30,40 @@ def species(
     kernels: Kernels | None = None,
     internal: Any = Entropy(),  # noqa: B008
     *,
-    dim: int = 2,
+    dim: int | None = None,
     names: Sequence[str] | None = None,
     init: Any = None,
     bounds: Any = None,
+    masses: Any = 1.0,
+    domain: Any = None,
+    local: Callable[..., Tensor] | None = None,
     name: str = "species",
     convexity: float | None = None,
 ) -> Problem:
     """A multi-species system from its V_j, K_ij and h_j. A K that grows with distance repels.
 
+        F = Σ_j ∫ V_j ρ_j + h_j(ρ_j) dx + ∫ local(ρ_1, ..., ρ_m) dx − ½ Σ_ij ∬ K_ij(x − y) ρ_i ρ_j
+
     Args:
-        potentials: V_j for each species, a torch function (..., dim) → (...), or None.
+        potentials: V_j for each species, a torch function (..., dim) → (...), or None. It is
+            infinite on an obstacle.
         kernels: K_ij, torch functions of the difference x_i − x_j: a square nested list with None
             for no interaction, or a dict by pairs of indices or names, where (i, j) stands for
-            (j, i) too. They must be even, with K_ij = K_ji.
+            (j, i) too. They must be even, with K_ij = K_ji. On a periodic axis they are given
+            the shortest difference.
         internal: h, as in ``Block``: one for all species, or a list.
-        dim: The dimension of the space that they share.
+        dim: The dimension of the space that they share; by default that of ``domain``, or 2.
         names: By default species_1, species_2, ...
         init: The start, as in ``Block``: one for all, or a list.
         bounds: (lower, upper) in 1-D: one tuple for all, or a list of them.
+        masses: ∫ ρ_j dx: one for all, or a list. A result's marginals describe ρ_j / mass.
+        domain: A ``Box``, in place of ``bounds``: one for all, or a list.
+        local: Cross-diffusion, a torch function of one tensor of densities for each species.
         name: A label for figures and logs.
         convexity: The λ of the quadratic growth condition, if known.
+
+    Example:
+        >>> species([lambda x: x[..., 0]], internal=Congestion(1.0), domain=Box([0, 0], [2, 1]))
     """
     if not isinstance(potentials, list | tuple) or not potentials:
         raise InputError("potentials must be a list with one V_j (or None) for each species.")
@@ -59,13 +73,29 @@ def species(
     names = _default_names(m) if names is None else _each("names", list(names), m)
     if not isinstance(bounds, list | tuple) or not any(isinstance(b, list | tuple) for b in bounds):
         bounds = [bounds] * m
-    settings = (_each("internal", internal, m), _each("bounds", bounds, m), _each("init", init, m))
-    blocks = [Block(n, dim, h, None, b, i) for n, h, b, i in zip(names, *settings, strict=True)]
+    if isinstance(masses, np.ndarray | Tensor):
+        masses = masses.tolist()
+    if isinstance(domain, list | tuple) and not any(isinstance(d, Box) for d in domain):
+        raise InputError(
+            f"domain must be wpcg.Box(lower, upper) or a list of them, not {domain!r}."
+        )
+    given = {"internal": internal, "bounds": bounds, "init": init, "domain": domain}
+    settings = {key: _each(key, value, m) for key, value in given.items()}
+    settings["mass"] = _each("masses", 1.0 if masses is None else masses, m)
+    if dim is None:
+        dim = next((d.dim for d in settings["domain"] if isinstance(d, Box)), 2)
+    blocks = [Block(names[j], dim, **{k: v[j] for k, v in settings.items()}) for j in range(m)]
+    periods = blocks[0].box.periods
+    if any((block.box.periods != periods).any() for block in blocks):
+        raise InputError("All species must have the same periodic axes, of the same lengths.")
     for block, potential in zip(blocks, potentials, strict=True):
         if potential is not None:
             check_function(f"The potential of {block.name!r}", potential, [_starts(block)], ["x"])
     checked = _symmetric(_by_pair(kernels, names), names, dim)
-    return _assemble(blocks, potentials, checked, name=name, convexity=convexity)
+    if periods.any():  # one wrapper for each function, so that equal kernels share their tables
+        wrapped = {id(k.function): periodic(k.function, periods) for k in checked.values()}
+        checked = {pair: EvenKernel(wrapped[id(k.function)], dim) for pair, k in checked.items()}
+    return _assemble(blocks, potentials, checked, name=name, convexity=convexity, local=local)
 
 
 def charged_species(
@@ -174,8 +204,8 @@ def _starts(block: Block) -> Tensor:
     if isinstance(block.init, Tensor):
         return block.init[torch.arange(n) % len(block.init)].reshape(*SHAPE, -1)
     points = draw(block.init or Normal(torch.zeros(block.dim), 1.0), n, generator)
-    lower, upper = block.interval
-    depth = torch.rand(points.shape, generator=generator).double() * min(1.0, upper - lower)
+    lower, upper = torch.tensor(block.box.lower), torch.tensor(block.box.upper)
+    depth = torch.rand(points.shape, generator=generator).double() * (upper - lower).clamp(max=1)
     points = torch.where(points <= lower, lower + depth, points)
     return torch.where(points >= upper, upper - depth, points).reshape(*SHAPE, -1)
 

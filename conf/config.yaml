@@ -10,7 +10,7 @@ defaults:
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none
 
-seed: 0
+seed: 0  # with the thread count, it determines the result
 iterations: null  # the most to run; null takes the solver's default
 tolerance: null  # null takes the solver's default; 0 runs exactly `iterations`
 splitting: proximal  # or forward_backward
@@ -21,18 +21,18 @@ inexact:  # errors injected into each step
 diagnostics: 1  # measure W2 and the first variation every this many iterations; 0 for never
 reference: auto  # what w2_sq is measured against: auto or none
 uncertainty: true  # check a posterior's fit and correct its sds
-device: cpu
+device: cpu  # any torch device
 dtype: float64  # or float32
 threads: null  # null leaves it to torch and the launcher
 tags: {}  # your own labels: +tags.name=value
 
-output_dir: outputs
+output_dir: outputs  # holds the run folders and the MLflow store
 force: false  # rerun finished runs
 checkpoint_seconds: 10.0  # 0 saves after every iteration
-figures: null  # null leaves out the marginals' figure in a sweep; true draws all, false none
-animate: false
+figures: null  # null draws a single run's figures, but not each run's in a sweep; or true, false
+animate: false  # draw figures/animation.gif
 tracking:
-  enabled: true
+  enabled: true  # mirror runs into MLflow
   uri: null  # null takes MLFLOW_TRACKING_URI, or else mlflow.db under output_dir
   experiment: wpcg
 
@@ -45,13 +45,3 @@ hydra:
   sweep:
     dir: ${output_dir}/sweeps
     subdir: .
-  help:
-    app_name: wpcg run
-    template: |
-      usage: wpcg run [-m] [--config-dir DIR] [GROUP=OPTION ...] [KEY=VALUE ...]
-
-      == Groups ==
-      $APP_CONFIG_GROUPS
-      == Keys and their values ==
-      $CONFIG
-      -m sweeps over comma-separated values. --hydra-help lists Hydra's own flags.

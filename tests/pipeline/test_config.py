@@ -146,6 +146,44 @@ def test_typed_text_reaches_hydra_unchanged(value):
     assert OverridesParser.create().parse_override(prepare(f"k={value}", False)).value() == value
 
 
+def read(override, multirun=False):
+    parsed = OverridesParser.create().parse_override(prepare(override, multirun))
+    if parsed.is_sweep_override():
+        return [getattr(value, "text", value) for value in parsed.sweep_iterator()]
+    return parsed.value()
+
+
+NAME = st.from_regex(r"[+-]?[0-9_]{1,3}(\.[0-9]{0,3})?([eE]-?[0-9])?", fullmatch=True)
+NAME |= st.sampled_from(["TRUE", "false", "inf", "NaN", "größe", "a b", "x (cm)", "1.10 m"])
+
+
+@given(st.lists(NAME, min_size=2, max_size=3))
+def test_an_override_never_alters_a_name(names):
+    assert str(read(f"problem.target={names[0]}")) == names[0]
+    assert list(map(str, read(f"problem.drop=[{', '.join(names)}]"))) == names
+    assert list(map(str, read(f"++problem.positive={','.join(names)}", True))) == names
+
+
+@pytest.mark.parametrize(
+    ("override", "multirun", "value"),
+    [
+        ("problem={drop:[1.10,a],level:0.90}", False, {"drop": ["1.10", "a"], "level": 0.9}),
+        ("problem.target=3", False, 3),
+        ("problem.target=null", False, None),
+        ("problem.target=range(1,3)", True, [1, 2]),
+        ("problem.prior_sd=1.10", False, 1.1),
+        ("output_dir=2024.10", False, "2024.10"),
+        ("problem.decimal=,", True, ","),
+        ("problem.decimal=,", False, ","),
+        ("problem.formula=p(a, n) ~ `x,y`", False, "p(a, n) ~ `x,y`"),
+        ("problem.formula=p(a, n) ~ x, y ~ (1|g)", True, ["p(a, n) ~ x", "y ~ (1|g)"]),
+        ("problem.formula='y ~ x'", True, "y ~ x"),
+    ],
+)
+def test_an_override_means_what_was_typed(override, multirun, value):
+    assert read(override, multirun) == value
+
+
 @pytest.mark.parametrize(
     "overrides",
     [

@@ -2,6 +2,7 @@
 
 import io
 import json
+import re
 import subprocess
 import sys
 import zipfile
@@ -37,7 +38,7 @@ def test_the_default_run_fits_pima(cli):
     assert "could not be made" not in output
     files = {path.relative_to(folder).as_posix() for path in folder.rglob("*.*")}
     assert files >= {"posterior.csv", "figures/convergence.png", "figures/marginals.png"}
-    assert {"objective", "w2_sq", "tau", "seconds"} <= set(wpcg.load(folder).history)
+    assert {"objective", "w2_sq", "seconds"} <= set(wpcg.load(folder).history)
     assert wpcg.load(folder).uncertainty.pareto_k is not None
     provenance = json.loads((folder / "provenance.json").read_text())
     assert provenance["versions"]["torch"].startswith(torch.__version__.split("+")[0])
@@ -85,6 +86,9 @@ def test_the_same_config_and_seed_repeat_exactly(cli, words):
         (["iterations=many"], "iterations must be a whole number"),
         (["iterations=-1"], "iterations must be"),
         (["step.tau=0.1"], "step=constant"),
+        (["solver=kernel", "solver.bandwidth=0.3"], "+solver.bandwidth="),
+        (["hydra.job.chdir=true"], "not supported"),
+        (["+hydra.callbacks.mine._target_=no.Such"], "no.Such"),
         (["step=constant", "step.tau=-1"], "positive"),
         (["scheme=paralel"], "parallel, random, sequential"),
         (["seed=1,2"], "Add -m"),
@@ -137,7 +141,11 @@ def test_a_users_exit_is_a_failure(cli, capsys):
 
 def test_hydras_flags_print_without_running(cli):
     assert yaml.safe_load(cli("run", "--cfg", "job", "seed=7"))["seed"] == 7
-    assert "scheme: parallel, random, sequential" in cli("run", "--help")
+    usage = cli("run", "--help", "step=decay")
+    assert "scheme: parallel, random, sequential" in usage
+    assert "power: 0.5  # τ_k" in usage
+    for path in (ROOT / "conf").glob("*/*.yaml"):
+        assert re.search(rf"(?m)^[ *] {path.stem} +\S", usage), f"{path} opens with no comment"
     assert not Path("outputs").exists()
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import wpcg
 from wpcg.core.errors import InputError
-from wpcg.pipeline import console, signals
+from wpcg.pipeline import console, signals, startup
 
 COMMANDS = {  # each is the function `main` of the module of its name
     "run": "solve a problem, or with -m a sweep of them",
@@ -38,7 +38,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     command = parser.parse_args(words[:1]).command
     signals.received.clear()
     try:
-        return int(importlib.import_module(f"wpcg.cli.{command}").main(words[1:]))
+        with startup.uncollected():
+            module = importlib.import_module(f"wpcg.cli.{command}")
+        return int(module.main(words[1:]))
     except InputError as error:
         console.say(f"Error: {error}", error=True)
         return 2

@@ -2,10 +2,9 @@
 
 import argparse
 import contextlib
-import hashlib
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
     from wpcg.pipeline.job import Outcome
 
 MOST_LINES = 8  # of differences in one part, so that the verdict stays on the screen
+TOLERANCE = 1e-9  # leaves room for the rounding of another processor, and no more
+SAME_ANSWER = 0.01  # in sds: what two converged runs of different code may differ by
 
 
 def main(argv: Sequence[str]) -> int:
@@ -34,14 +35,15 @@ def main(argv: Sequence[str]) -> int:
     )
     parser.add_argument("run_dir")
     parser.add_argument("moved", nargs="*", metavar="problem.KEY=PATH", help="a file's new place")
-    parser.add_argument("--tolerance", type=float, default=1e-9, help="relative (%(default)g)")
+    parser.add_argument("--tolerance", type=float, help=f"relative, for every number ({TOLERANCE})")
     args = parser.parse_intermixed_args(argv)
-    check_positive("--tolerance", args.tolerance, zero=True)
+    if args.tolerance is not None:
+        check_positive("--tolerance", args.tolerance, zero=True)
     folder = Path(args.run_dir).expanduser().resolve()
     stored = folders.read_summary(folder)
 
-    faults = {"files": list(_changed_files(folder, stored))}
-    _show("files", faults["files"], "intact")
+    faults = {"files": folders.changed_files(folder)}
+    _show("files", faults["files"], f"intact{_unlisted(folder, stored)}")
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
             outcome = _rerun(folder, stored, args.moved, scratch)
@@ -67,12 +69,12 @@ def _show(part: str, differences: Sequence[str], otherwise: str) -> None:
     console.say(f"{part + ':':13}" + f"\n{'':13}".join(lines))
 
 
-def _changed_files(folder: Path, stored: Record) -> Iterator[str]:
-    for name, expected in stored["files"].items():
-        if not (folder / name).is_file():
-            yield f"{name} is missing"
-        elif hashlib.sha256((folder / name).read_bytes()).hexdigest() != expected:
-            yield f"{name} has changed since it was written"
+def _unlisted(folder: Path, stored: Record) -> str:
+    """A remark on the files that have no checksum, such as a user's own notes."""
+    names = {p.relative_to(folder).as_posix() for p in folder.glob("**/[!.]*") if p.is_file()}
+    names -= {*stored["files"], folders.SUMMARY, folders.PENDING}
+    shown = sorted(name for name in names if name[0] != ".")
+    return f"; not checked, having no checksum: {', '.join(shown)}" if shown else ""
 
 
 def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Outcome":
@@ -87,14 +89,16 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
             raise InputError(f"{word} does not name a file of the problem, as problem.data=PATH.")
         config["problem"][key] = str(Path(path).expanduser().resolve())
     origin, before = read_json(folder / folders.PROVENANCE), sys.path[:]
-    interrupted = stored["status"] == "interrupted"
+    # The first release understated the limit of a run with a set step.
+    needed = stored["iterations"] + (stored["status"] == "diverged")
+    limit = needed if stored["status"] == "interrupted" else max(needed, stored["iteration_limit"])
     try:
         with contextlib.chdir(Path.cwd()):
             enter(origin)
             sys.path.append(str(Path.cwd()))  # the folder it was run from may have moved
             settings = replace(
                 Settings.parse(config),
-                iterations=stored["iterations" if interrupted else "iteration_limit"],
+                iterations=limit,
                 threads=stored["threads"],
                 output_dir=scratch,
                 figures=False,
@@ -105,7 +109,7 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
         sys.path[:] = before
 
 
-def _compare(folder: Path, again: Path, tolerance: float) -> dict[str, list[str]]:
+def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, list[str]]:
     """Show every difference, and return those that fail the check."""
     then, now = folders.read_summary(folder), folders.read_summary(again)
     before, after = (flatten(read_json(f / folders.PROVENANCE)) for f in (folder, again))
@@ -128,8 +132,11 @@ def _compare(folder: Path, again: Path, tolerance: float) -> dict[str, list[str]
     results += [
         f"{name} differs" + (f" by {gap:.3g}" if gap < np.inf else "")
         for name, gap in gaps.items()
-        if gap > tolerance
+        if gap > (TOLERANCE if tolerance is None else tolerance)
     ]
+    if results and code and tolerance is None and (shift := _shift(folder, again)) <= SAME_ANSWER:
+        _show("results", [], f"the new code takes another path to the same answer ({shift:.1g} sd)")
+        return {"data": data}
     worst = max(gaps.values())
     if not (results or worst or code or environment):  # then the tables must repeat too
         results = [
@@ -141,6 +148,21 @@ def _compare(folder: Path, again: Path, tolerance: float) -> dict[str, list[str]
         ]
     _show("results", results, f"agree to {worst:.3g}" if worst else "identical")
     return {"data": data, "results": results}
+
+
+def _shift(folder: Path, again: Path) -> float:
+    """How far two converged runs' means and sds lie apart, in sds; infinite for any other pair."""
+    from wpcg.pipeline.record.storage import load
+
+    then, now = load(folder), load(again)
+    a, b = (result.summary()[["mean", "sd"]] for result in (then, now))
+    if {then.status, now.status} != {"converged"} or not a.index.equals(b.index):
+        return np.inf
+    if _gap(then.objective, now.objective) > SAME_ANSWER:
+        return np.inf
+    gaps = np.abs(a.to_numpy() - b.to_numpy())
+    with np.errstate(all="ignore"):
+        return float(np.where(gaps > 0, gaps / a[["sd"]].to_numpy(), gaps).max())
 
 
 def _changes(then: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str]) -> list[str]:

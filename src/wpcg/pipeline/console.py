@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 from wpcg.core.errors import WpcgWarning
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from wpcg.driver.result import Result
 
 MOST_ROWS = 30  # of a result's table: about one screen
@@ -78,18 +80,22 @@ def _cell(value: Any) -> str:
     return "" if value is None else " ".join(str(value).split())
 
 
-def show_result(result: "Result") -> None:
+def describe(result: "Result") -> str:
     """The status, a short table of the marginals, and the problem's figures and notes."""
-    say(f"{result.status}: {result.message}")
+    lines = [f"{result.status}: {result.message}"]
     if result.status in ("converged", "max_iterations"):
-        frame = result.summary()
-        rows = list(frame.head(MOST_ROWS).itertuples(name=None))
-        say("\n" + table(["", *map(str, frame.columns)], rows))
-        if len(frame) > MOST_ROWS:
-            say(f"... and {len(frame) - MOST_ROWS:,} more rows in posterior.csv")
         figures = {"objective": result.objective, **result.metrics}
         if result.uncertainty and result.uncertainty.pareto_k is not None:
             figures["pareto_k"] = result.uncertainty.pareto_k
-        say("\n" + ", ".join(f"{name} {value:.6g}" for name, value in figures.items()))
-    for note in result.notes:
-        say(f"Note: {note}")
+        lines += ["", _head(result.summary(), "posterior.csv"), "", _listed(figures)]
+    return "\n".join([*lines, *(f"Note: {note}" for note in result.notes)])
+
+
+def _head(frame: "pd.DataFrame", file: str) -> str:
+    rows = list(frame.head(MOST_ROWS).itertuples(name=None))
+    rest = f"\n... and {len(frame) - len(rows):,} more rows in {file}" * (len(frame) > len(rows))
+    return table(["", *map(str, frame.columns)], rows) + rest
+
+
+def _listed(figures: dict[str, float]) -> str:
+    return ", ".join(f"{name} {value:.6g}" for name, value in figures.items())

@@ -15,6 +15,7 @@ import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
+from wpcg.core.steps import Auto
 from wpcg.driver.loop import check_growth
 from wpcg.driver.minimize import minimize
 from wpcg.driver.result import Checkpoint, Result
@@ -51,9 +52,11 @@ class Job:
     name: str | None = None
     in_sweep: bool = False
     separate: bool = False  # never share a folder with a run of other ``iterations``
+    place: Path | None = None  # the run's folder, if the user has named one
     failure_folder: Path | None = None  # for a failure that comes before there is a run folder
     progress: bool | None = None
     on_folder: Callable[[Path], None] = lambda folder: None
+    on_answer: Callable[[Result, bool], None] = lambda result, skipped: None  # before any saving
     should_stop: Callable[[], bool] = lambda: False
     tell: Callable[[str], None] = console.say
     show_warning: Callable[[str], None] = console.warn
@@ -84,16 +87,21 @@ class Job:
         solver = options["solver"]
         if self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
-        limit = solver.default_iterations if settings.iterations is None else settings.iterations
+        longer = None if isinstance(options["step"], Auto) else solver.set_step_iterations
+        if options["iterations"] is None:
+            options["iterations"] = longer or solver.default_iterations
+        limit = options["iterations"]
         code = provenance.code_version(map(settings.target, GROUPS))
         identity = {"data_hash": problem.data_hash, "code": code}
+        identity["id"] = key = digest(settings.essentials(), identity)
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
-        base = settings.root / "runs" / f"{name}-{digest(settings.essentials(), identity)}"
-        with lock_run(base, limit, settings, self.separate, self.tell, self.warn) as stored:
+        base = self.place or settings.root / "runs" / f"{name}-{key}"
+        with lock_run(base, key, limit, settings, self.separate, self.tell, self.warn) as stored:
             if stored.finished:
-                self._draw(stored.folder, stored.finished)
+                stored.finished.problem = problem
                 self.on_folder(stored.folder)
-                return self._outcome(stored.folder, stored.finished, skipped=True)
+                self._answer(stored.finished, skipped=True)
+                return self._close(stored.folder, stored.finished, skipped=True)
             self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
             try:
@@ -166,16 +174,12 @@ class Job:
                 resume=stored.checkpoint,
             )
         self._begin(folder)
-        if result.checkpoint and result.status in ("max_iterations", "interrupted"):
-            storage.save_checkpoint(folder, result.checkpoint, record["attempt"])
         result.info["reference"] = reference and reference.kind
         if reference:
             result.info["reference_objective"] = reference.objective
             result.info["reference_file"] = Path(os.path.relpath(path, folder)).as_posix()
         elif settings.reference == "auto" and settings.diagnostics:
             result.notes.append("This problem has no reference solution, so w2_sq is left out.")
-        if settings.animate and result.status != "interrupted":
-            frames.draw(result, self.warn)
         return result
 
     def _begin(self, folder: Path) -> None:
@@ -186,26 +190,34 @@ class Job:
             self.on_folder(folder)
 
     def _finish(self, folder: Path, result: Result) -> Outcome:
-        outputs.assess(result, self.settings.uncertainty, self.warn)
+        settings, frames = self.settings, outputs.Frames(folder)
+        outputs.assess(result, settings.uncertainty, self.warn)
+        self._answer(result)
+        if result.checkpoint and result.status in ("max_iterations", "interrupted"):
+            storage.save_checkpoint(folder, result.checkpoint, self._record["attempt"])
         files = outputs.tables(result, self.warn) | self._inputs()
-        result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
-        for stale in folder.glob(f"{folders.FIGURES}/*.png"):
-            stale.unlink()
-        storage.save(folder, result, self._record | {"ended": time.time()}, files)
-        if result.status in ("converged", "diverged"):
-            (folder / folders.CHECKPOINT).unlink(missing_ok=True)
-        outcome = self._outcome(folder, result)
+        if settings.animate and result.status != "interrupted":
+            files |= frames.draw(result, self.warn)
+        doubts = getattr(result.uncertainty, "warnings", ())  # which it keeps itself
+        result.warnings = [w for w in self.warnings if w in result.warnings or w not in doubts]
         folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
-        self._draw(folder, result)
-        return outcome
+        storage.save(folder, result, self._record | {"ended": time.time()}, files)
+        if result.status in ("converged", "diverged"):  # it will never be continued
+            frames.discard()
+        return self._close(folder, result)
 
-    def _draw(self, folder: Path, result: Result) -> None:
-        wanted = self.settings.figures
-        if wanted is False or result.status == "interrupted" or signals.received:
-            return
-        # The marginals' figure costs more than many a small solve, so a sweep has to ask for it.
-        both = (wanted or not self.in_sweep) and result.status in folders.USABLE
-        outputs.draw_figures(folder, result, ["convergence", "marginals"][: 1 + both], self.warn)
+    def _answer(self, result: Result, skipped: bool = False) -> None:
+        for message in (*result.warnings, *getattr(result.uncertainty, "warnings", ())):
+            self.warn(message)
+        with outputs.optional("The table on the screen", self.warn):
+            self.on_answer(result, skipped)
+
+    def _close(self, folder: Path, result: Result, skipped: bool = False) -> Outcome:
+        # One figure costs more than many a small solve, so a sweep has to ask for them.
+        wanted = not self.in_sweep if self.settings.figures is None else self.settings.figures
+        if wanted and result.status != "interrupted" and not signals.received:
+            outputs.draw_figures(folder, result, self.warn)
+        return Outcome(result.status, result.message, folder, skipped, result=result)
 
     def _inputs(self) -> dict[str, bytes]:
         known = {key: self._record.get(key) for key in ("threads", "data_hash", "code")}
@@ -214,11 +226,6 @@ class Job:
             folders.CONFIG: outputs.to_yaml(self.settings.as_dict()),
             folders.PROVENANCE: to_json(facts),
         }
-
-    def _outcome(self, folder: Path, result: Result, skipped: bool = False) -> Outcome:
-        for message in (*result.warnings, *(getattr(result.uncertainty, "warnings", ()))):
-            self.warn(message)
-        return Outcome(result.status, result.message, folder, skipped, result=result)
 
     def _failed(self, error: BaseException, folder: Path | None) -> Outcome:
         bad_input = isinstance(error, InputError)

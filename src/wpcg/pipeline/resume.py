@@ -31,9 +31,9 @@ class LockedRun:
 
 @contextmanager
 def lock_run(
-    base: Path, limit: int, settings: Settings, separate: bool, tell: Say, warn: Say
+    base: Path, key: str, limit: int, settings: Settings, separate: bool, tell: Say, warn: Say
 ) -> Iterator[LockedRun]:
-    """The folder for a run of at most ``limit`` iterations, locked.
+    """The folder for the run ``key`` of at most ``limit`` iterations, locked.
 
     That is ``base``, unless the run there has gone further than ``limit``: a shorter run must not
     replace it, and gets a folder of its own.
@@ -41,11 +41,11 @@ def lock_run(
     own = base.with_name(f"{base.name}-{limit}")
     if not (separate or own.exists()):
         with locked(base, tell):
-            if stored := _inspect(base, limit, settings, warn):
+            if stored := _inspect(base, key, limit, settings, warn):
                 yield stored
                 return
     with locked(own, tell):
-        yield _inspect(own, limit, settings, warn) or LockedRun(own)
+        yield _inspect(own, key, limit, settings, warn) or LockedRun(own)
 
 
 @contextmanager
@@ -64,9 +64,32 @@ def locked(folder: Path, tell: Say) -> Iterator[None]:
         lock.release()
 
 
-def _inspect(folder: Path, limit: int, settings: Settings, warn: Say) -> LockedRun | None:
+def _replaced(folder: Path, key: str, force: bool) -> LockedRun | None:
+    """A folder that the user named may hold anything. None if it is empty or holds this run."""
+    if folder.is_file():
+        raise InputError(f"hydra.run.dir {console.near(folder)} is a file.")
+    record = folders.read_record(folder)
+    if record is None or "jobs" in record:
+        if any(folder.glob("[!.]*")):
+            raise InputError(
+                f"hydra.run.dir {console.near(folder)} holds other files. A run needs a folder of "
+                "its own; to keep many runs in one place, set output_dir."
+            )
+    elif record.get("id") != key:
+        if not force:
+            raise InputError(
+                f"{console.near(folder)} holds a run of another config, data or code. Name another "
+                "hydra.run.dir, or add force=true to replace it."
+            )
+        return LockedRun(folder, record)
+    return None
+
+
+def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) -> LockedRun | None:
     """None if the folder's run has gone beyond ``limit``."""
     record, earlier = None, folder / folders.SUMMARY
+    if key not in folder.name and (replaced := _replaced(folder, key, settings.force)):
+        return replaced
     try:
         if (record := folders.read_record(folder)) is None:
             return LockedRun(folder)

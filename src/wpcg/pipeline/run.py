@@ -1,8 +1,6 @@
 """Hydra's command line, for one run or a sweep."""
 
 import argparse
-import gc
-import importlib
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,17 +11,17 @@ from typing import Any
 from hydra import version
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
-from omegaconf import DictConfig
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline import console, signals
-from wpcg.pipeline.config.compose import choices_of, compose, plain, plain_errors, settings_of
+from wpcg.pipeline import console, startup
+from wpcg.pipeline.config.compose import compose, plain, plain_errors
+from wpcg.pipeline.config.help import help_text
 from wpcg.pipeline.config.hydra_internals import Hydra, get_args_parser
 from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra
-from wpcg.pipeline.record import folders
-from wpcg.pipeline.tracking.tracker import Tracker, Trackers
+from wpcg.pipeline.single import SingleRun
+from wpcg.pipeline.tracking.tracker import Trackers
 
 
 @dataclass(frozen=True)
@@ -56,28 +54,14 @@ def run(argv: Sequence[str], trackers: Trackers) -> CommandResult:
             )
         with plain_errors():
             destination = Destination.parse(plain(config, keys=("output_dir", "tracking")))
-        tracker = trackers.to(destination)  # now, so that MLflow loads while torch does
-        _load_library()
         origin |= {"overrides": overrides}
-        if many:
-            from wpcg.pipeline.sweep import run_sweep
+        if not many:
+            return CommandResult(*SingleRun(config, destination, origin, trackers).run())
+        tracker = trackers.to(destination)  # now, so that MLflow loads while torch does
+        startup.load_library()
+        from wpcg.pipeline.sweep import run_sweep
 
-            return CommandResult(*run_sweep(hydra, config, destination, origin, tracker))
-        return _single(config, origin, tracker)
-
-
-def _load_library() -> None:
-    """Import torch and the solvers without the garbage collector scanning them, now or at exit."""
-    if "torch" not in sys.modules:
-        gc.disable()
-        try:
-            with signals.caught():  # torch does not survive an interrupted import
-                importlib.import_module("wpcg.pipeline.job")
-        finally:
-            gc.freeze()
-            gc.enable()
-    if signals.received:
-        raise KeyboardInterrupt
+        return CommandResult(*run_sweep(hydra, config, destination, origin, tracker))
 
 
 @contextmanager
@@ -111,7 +95,7 @@ def _print_only(
     """Serve Hydra's flags that only print. False if none was given."""
     args.overrides = overrides
     if args.help:
-        hydra.app_help(name, parser, args)
+        console.say(help_text(hydra, compose(hydra, name, overrides)))
     elif args.hydra_help:
         hydra.hydra_help(name, parser, args)
     elif args.cfg:
@@ -125,31 +109,3 @@ def _print_only(
     else:
         return False
     return True
-
-
-def _single(config: DictConfig, origin: dict[str, Any], tracker: Tracker) -> CommandResult:
-    from wpcg.pipeline.job import Job
-
-    with signals.caught():
-        with signals.interruptible():
-            settings = settings_of(config)
-        tracker.destination.create()
-        outcome = Job(settings, choices_of(config.hydra), origin, on_folder=tracker.watch).run()
-        if outcome.skipped:
-            console.say("Skipped: this run is already finished. force=true reruns it.")
-        if outcome.result:
-            console.show_result(outcome.result)
-        else:
-            label = "Error" if outcome.status == "failed" else outcome.status
-            console.say(f"{label}: {outcome.message}", error=True)
-        if outcome.status == "max_iterations":
-            console.warn(f"Not converged. {outcome.message}")
-        if outcome.folder:
-            log = f" (details in {folders.LOG})" if outcome.status == "failed" else ""
-            console.say(f"\nRun folder: {console.near(outcome.folder)}{log}")
-        if outcome.status == "interrupted":
-            console.say("Repeat the command to continue.")
-    if outcome.status == "interrupted":
-        return CommandResult(signals.exit_status(), outcome.folder)
-    failure = 2 if outcome.bad_input else 1
-    return CommandResult(0 if outcome.status in folders.USABLE else failure, outcome.folder)

@@ -1,8 +1,10 @@
 """Composing configs with Hydra, and putting its errors in a user's words."""
 
+import inspect
+import pkgutil
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
@@ -76,6 +78,8 @@ def plain_errors(
             text = _no_such_key(hydra, name, overrides, key[1])
         elif where := getattr(error, "full_key", None):
             text = f"{where}: {text.splitlines()[0]}"
+        elif found := re.match(r"Error locating target ('.*?').*full_key: (\S+)", text, re.S):
+            text = f"{found[2]}._target_ {found[1]} cannot be imported."
         elif text.startswith("Error merging") and error.__cause__:
             text += f": {str(error.__cause__).splitlines()[0]}"
         raise InputError(scrub(text.strip())) from error
@@ -95,23 +99,37 @@ def _no_such_option(error: MissingConfigException) -> str:
     )
 
 
+def _accepted(group: str, target: str | None) -> list[str]:
+    """The keys that a group's function or class takes; the top-level keys for any other group."""
+    if group not in GROUPS:
+        return list(flatten(Settings(problem={}, scheme={}, solver={}, step={}).as_dict()))
+    with suppress(ImportError, AttributeError, ValueError, TypeError):
+        parameters = inspect.signature(pkgutil.resolve_name(str(target))).parameters
+        return [f"{group}.{name}" for name in parameters]
+    return []
+
+
 def _no_such_key(hydra: Hydra, name: str, overrides: Sequence[str], key: str) -> str:
     """Names the options of the group that do have the key, or else the nearest key."""
     group = key.partition(".")[0]
     picks = [o for o in overrides if o.lstrip("+").partition("=")[0] in (*GROUPS, "experiment")]
     picks = [o for o in picks if "{" not in o]
 
-    def keys(choices: Sequence[str]) -> tuple[list[str], Mapping[str, str]]:
+    def keys(choices: Sequence[str]) -> tuple[dict[str, Any], Mapping[str, str]]:
         try:
             config = hydra.compose_config(name, list(choices), RunMode.MULTIRUN)
         except (HydraException, InputError):
-            return [], {}
-        found = [k for k in flatten(plain(config, resolve=False)) if not k.endswith("_target_")]
-        return found, choices_of(config.hydra)
+            return {}, {}
+        return flatten(plain(config, resolve=False)), choices_of(config.hydra)
 
-    known, chosen = keys(picks)
+    values, chosen = keys(picks)
+    known = [k for k in values if not k.endswith("_target_")]
     if group == "tags":
         return f"To add a tag, write +{key}=..."
+    if key in _accepted(group, values.get(f"{group}._target_")):
+        return f"{key} is not in the config's files, so it needs a plus sign: +{key}=..."
+    if group == "hydra":
+        return f"Hydra has no key {key}. To add one, write +{key}=..."
     if group not in GROUPS:
         return unknown_key(key, known)
     options = hydra.config_loader.get_group_options(group)

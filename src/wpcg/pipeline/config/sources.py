@@ -21,6 +21,7 @@ from omegaconf.errors import OmegaConfBaseException
 from wpcg.core.errors import InputError
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.hydra_internals import ConfigSearchPathImpl, FileConfigSource, Hydra
+from wpcg.pipeline.config.overrides import NAMES, PATHS
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries conf/ inside the package; a checkout has it at the top.
@@ -29,12 +30,6 @@ _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
-# Keys whose values are names from a user's table. YAML would read `No` as false and `010` as 8.
-_NAMES = (
-    *("target", "positive", "columns", "drop", "categorical", "offset", "exposure"),
-    *("sheet", "predict_sheet"),
-)
-_PATHS = ("data", "file", "predict", "output_dir")
 _USER = "command-line"
 _BACKSLASH = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
 
@@ -129,7 +124,7 @@ def decode(path: Path) -> str:
     )
     if encoding == "utf-8-sig" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    if encoding == "utf-8-sig" and not data.isascii():
+    if encoding == "utf-8-sig" and data.decode(errors="ignore").encode() != data:
         # Comments mean nothing, whatever their encoding.
         data = re.sub(rb"(?m)^([^'\"\r\n]*?(?:^|[ \t])#)[^\r\n]*?[\x80-\xff][^\r\n]*", rb"\1", data)
     try:
@@ -146,7 +141,7 @@ def _names_as_typed(value: Any, text: Any, is_name: bool = False) -> Any:
     """The tree with names as they were typed; ``text`` is the same tree read as strings."""
     if isinstance(value, dict) and isinstance(text, dict):
         return {
-            k: v if k == "arguments" else _names_as_typed(v, text.get(k), k in _NAMES)
+            k: v if k == "arguments" else _names_as_typed(v, text.get(k), k in (*NAMES, *PATHS))
             for k, v in value.items()
         }
     if is_name and isinstance(value, list) and isinstance(text, list):
@@ -166,7 +161,7 @@ def _sanitized(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any
         return value
     if key == "uri":
         return hide(value)
-    if key not in _PATHS:
+    if key not in PATHS:
         return value
     if re.search(r"[\0-\x08\x0b-\x1f\x85\xa0\u2028\u2029]|\S[\t\n]\S", value):
         raise InputError(f"{file}: {key} holds a control character. {_BACKSLASH}")

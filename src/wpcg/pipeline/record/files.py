@@ -78,6 +78,14 @@ def digest(*values: Any) -> str:
     ]
 
 
+def checksum(content: bytes | Path) -> str:
+    """The SHA-256 of some bytes or of a file."""
+    if isinstance(content, bytes):
+        return hashlib.sha256(content).hexdigest()
+    with content.open("rb") as stream:
+        return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
 def slug(text: str) -> str:
     """A user's text as part of a file name that is legal everywhere."""
     letters = unicodedata.normalize("NFKD", text).encode("ascii", "ignore").decode()

@@ -16,6 +16,7 @@ from typing import Any
 from wpcg.core.errors import InputError
 from wpcg.pipeline.record.files import (
     DamagedError,
+    checksum,
     flatten,
     is_locked,
     read_json,
@@ -43,6 +44,7 @@ ARTIFACTS = "artifacts"
 USABLE = ("converged", "max_iterations")
 # Keys that say where and how a run is kept, and leave its numbers alone.
 HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
+_BLANK = "0" * 64
 _SUMMARY_KEYS = {
     *("status", "iterations", "iteration_limit", "last", "blocks", "files"),
     *("choices", "config", "threads", "data_hash", "code"),
@@ -101,6 +103,31 @@ def read_summary(folder: Path) -> Record:
     if record := read_record(folder):
         raise InputError(f"{folder} holds no result: its status is {record['status']}.")
     raise InputError(f"{folder} is not a run folder: it has no {SUMMARY}.")
+
+
+def sealed(summary: Record) -> bytes:
+    """A summary with its own checksum: that of its bytes with zeros in the checksum's place."""
+    blank = to_json({"checksum": _BLANK} | {k: v for k, v in summary.items() if k != "checksum"})
+    return blank.replace(_BLANK.encode(), checksum(blank).encode(), 1)
+
+
+def changed_files(folder: Path) -> list[str]:
+    """A sentence for each file of a stored result that is not as it was written."""
+    summary, changed = read_summary(folder), []
+    expected = dict(summary["files"])
+    if (folder / PENDING).exists():  # a later attempt writes to these two before it has a result
+        expected = {name: v for name, v in expected.items() if name not in (LOG, CHECKPOINT)}
+    for name, value in expected.items():
+        if not (folder / name).is_file():
+            changed.append(f"{name} is missing")
+        elif checksum(folder / name) != value:
+            changed.append(f"{name} has changed since it was written")
+    if "checksum" in summary or LOG in summary["files"]:  # the first release wrote neither
+        own = str(summary.get("checksum"))
+        blank = (folder / SUMMARY).read_bytes().replace(own.encode(), _BLANK.encode(), 1)
+        if checksum(blank) != own:
+            changed.append(f"{SUMMARY} has changed since it was written")
+    return changed
 
 
 def write_failure(folder: Path, record: Record, message: str, detail: str) -> None:

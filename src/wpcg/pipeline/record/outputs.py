@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -76,15 +76,23 @@ def to_yaml(config: Mapping[str, Any]) -> bytes:
     return yaml.dump(config, None, _Dumper, sort_keys=False, allow_unicode=True, encoding="utf-8")
 
 
-def draw_figures(folder: Path, result: Result, names: Sequence[str], warn: Warn) -> None:
-    """Draw those of the named figures that the folder lacks."""
-    with optional("The figures", warn):
-        for name in names:
-            if not (folder / folders.FIGURES / f"{name}.png").exists():
-                from wpcg.plots import history as run_figures
+def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
+    """Draw the figures that the folder lacks, and put them on record."""
+    summary = folders.read_summary(folder)
+    listed = [folder / name for name in summary["files"] if name.endswith(".png")]
+    if listed and all(path.exists() for path in listed):
+        return
+    from wpcg.plots import history
 
-                picture = getattr(run_figures, name)(result)
-                write_files(folder / folders.FIGURES, {f"{name}.png": picture})
+    pictures = {}
+    with optional("The figure of the history", warn):
+        pictures["convergence"] = history.convergence(result)
+    if result.status in folders.USABLE:
+        with optional("The figure of the marginals", warn):
+            pictures["marginals"] = history.marginals(result)
+    with optional("The figures", warn):
+        files = {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
+        storage.add_files(folder, summary, files)
 
 
 @dataclass(frozen=True)
@@ -98,19 +106,25 @@ class Frames:
         if iteration % _spacing(iteration) == 0:
             write_files(self.folder / ".frames", {f"{iteration}.npz": storage.pack(marginals)})
 
-    def draw(self, result: Result, warn: Warn) -> None:
+    def draw(self, result: Result, warn: Warn) -> dict[str, bytes]:
+        kept = range(0, result.iterations, _spacing(result.iterations))
+        paths = (self.folder / ".frames" / f"{k}.npz" for k in kept)
         with optional("The animation", warn):
-            from wpcg.plots.animation import animate
+            stored = {int(p.stem): storage.read_marginals(p)[1] for p in paths if p.exists()}
+            stored[result.iterations] = tuple(result.marginals.values())
+            return film(list(stored.values()), list(result.marginals), iterations=list(stored))
+        return {}
 
-            kept = range(0, result.iterations, _spacing(result.iterations))
-            paths = (self.folder / ".frames" / f"{k}.npz" for k in kept)
-            frames = [storage.read_marginals(path)[1] for path in paths if path.exists()]
-            (self.folder / folders.FIGURES).mkdir(exist_ok=True)
-            frames.append(tuple(result.marginals.values()))
-            animate(frames, list(result.marginals), self.folder / folders.FIGURES / ANIMATION)
-        if result.status != "max_iterations":  # it will never be continued
-            with suppress(OSError):
-                shutil.rmtree(self.folder / ".frames")
+    def discard(self) -> None:
+        shutil.rmtree(self.folder / ".frames", ignore_errors=True)
+
+
+def film(frames: Sequence[Sequence[Marginal]], names: list[str], **titles: Any) -> dict[str, bytes]:
+    from wpcg.plots.animation import animate
+
+    with tempfile.TemporaryDirectory() as scratch:
+        path = animate(frames, names, Path(scratch, ANIMATION), **titles)
+        return {f"{folders.FIGURES}/{ANIMATION}": path.read_bytes()}
 
 
 def _spacing(iterations: int) -> int:

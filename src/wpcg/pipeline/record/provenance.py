@@ -10,8 +10,6 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-import torch
-
 import wpcg
 from wpcg.pipeline.record.files import digest
 
@@ -42,6 +40,8 @@ def _source_hash(path: Path) -> str:
 @cache
 def environment() -> dict[str, Any]:
     """Versions, platform, and the commit if wpcg runs from a checkout."""
+    import torch
+
     root = _PACKAGE.parents[1]
     checkout = _PACKAGE.parent.name == "src" and (root / ".git").exists()
     commit = _git(root, "rev-parse", "HEAD") if checkout else None

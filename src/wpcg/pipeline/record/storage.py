@@ -1,11 +1,10 @@
 """Results and checkpoints on disk: JSON, CSV and plain arrays, never a pickle."""
 
-import hashlib
 import io
 import json
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +14,7 @@ from wpcg.core.errors import InputError
 from wpcg.core.marginals import KINDS, Array, Marginal
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline.record import folders
-from wpcg.pipeline.record.files import to_json, write_files
+from wpcg.pipeline.record.files import checksum, write_files
 from wpcg.pipeline.record.folders import Record
 
 
@@ -54,15 +53,28 @@ def save(folder: Path, result: Result, record: Record, extras: Mapping[str, byte
     if result.uncertainty is not None:
         files[folders.UNCERTAINTY] = _npz(result.uncertainty.to_arrays()).getvalue()
     plain = ("status", "message", "objective", "iterations", "solve_seconds", "metrics")
-    summary = (
+    summary: Record = (
         {"format_version": folders.FORMAT_VERSION}
         | {key: getattr(result, key) for key in (*plain, "warnings", "notes", "info")}
         | {"blocks": list(result.marginals), "last": folders.last_values(result.rows)}
         | {key: value for key, value in record.items() if key not in plain}
-        | {"files": {name: hashlib.sha256(data).hexdigest() for name, data in files.items()}}
     )
-    write_files(folder, files | {folders.SUMMARY: to_json(summary)})
-    (folder / folders.PENDING).unlink(missing_ok=True)
+    ended = result.status in ("converged", "diverged")
+    present = [folder / folders.LOG, *([] if ended else [folder / folders.CHECKPOINT])]
+    summary["files"] = {path.name: checksum(path) for path in present if path.exists()}
+    stale = {folder / folders.CHECKPOINT} if ended else set()
+    with suppress(InputError):  # the files of the result that this one replaces
+        gone = folders.read_summary(folder)["files"].keys() - files.keys() - summary["files"].keys()
+        stale |= {path for path in folder.rglob("*") if path.relative_to(folder).as_posix() in gone}
+    add_files(folder, summary, files)
+    for path in (*stale, folder / folders.PENDING):
+        path.unlink(missing_ok=True)
+
+
+def add_files(folder: Path, summary: Record, files: Mapping[str, bytes]) -> None:
+    """Write files, and then the summary with their checksums."""
+    listed = summary["files"] | {name: checksum(content) for name, content in files.items()}
+    write_files(folder, {**files, folders.SUMMARY: folders.sealed(summary | {"files": listed})})
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint, attempt: str) -> None:

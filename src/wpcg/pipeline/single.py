@@ -1,0 +1,166 @@
+"""The command for one run: the answer first, then the files, the figures and MLflow."""
+
+import os
+import threading
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hydra.core.utils import JobReturn, JobStatus, env_override
+from omegaconf import DictConfig, OmegaConf, open_dict
+
+from wpcg.core.errors import InputError
+from wpcg.pipeline import console, receipts, signals, startup
+from wpcg.pipeline.config.compose import choices_of, plain, plain_errors, settings_of
+from wpcg.pipeline.config.hydra_internals import Callbacks
+from wpcg.pipeline.config.settings import Destination
+from wpcg.pipeline.record import folders
+from wpcg.pipeline.record.files import checksum
+from wpcg.pipeline.tracking.tracker import Trackers
+
+if TYPE_CHECKING:
+    from wpcg.driver.result import Result
+    from wpcg.pipeline.job import Outcome
+
+SKIPPED = "Skipped: this run is already finished. force=true reruns it."
+PATIENCE = 2.0  # seconds of solving before MLflow loads: live curves against an early answer
+_DEFAULT_DIRS = ("${output_dir}", "outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}")  # ours and Hydra's
+
+
+@dataclass
+class SingleRun:
+    config: DictConfig
+    destination: Destination
+    origin: dict[str, Any]
+    trackers: Trackers
+    _answer: str = ""
+    _folder: Path | None = None
+    _timer: threading.Timer | None = None
+    _warnings: list[str] = field(default_factory=list)
+
+    def run(self) -> tuple[int, Path | None]:
+        """The exit status and the run's folder. Hydra's callbacks are called around it."""
+        config, name = self.config, self.config.hydra.job.config_name
+        with plain_errors():
+            callbacks, variables = Callbacks(config), config.hydra.job.env_set
+        callbacks.on_run_start(config=config, config_name=name)
+        with env_override(variables):
+            callbacks.on_job_start(config=config, task_function=lambda _: self._outcome())
+            try:
+                status, bad_input = self._outcome()
+            finally:
+                self._stop_timer()
+            self._mirror()
+            ending = self._job_return(status)
+            callbacks.on_job_end(config=config, job_return=ending)
+        callbacks.on_run_end(config=config, config_name=name, job_return=ending)
+        if self._folder:
+            log = f" (details in {folders.LOG})" if status == "failed" else ""
+            console.say(f"\nRun folder: {console.near(self._folder)}{log}")
+        if status == "interrupted":
+            console.say("Repeat the command to continue.")
+            return signals.exit_status(), self._folder
+        return 0 if status in folders.USABLE else 2 if bad_input else 1, self._folder
+
+    def _outcome(self) -> tuple[str, bool]:
+        """The run's status, and whether bad input is to blame for it."""
+        root = self.destination.root
+        with plain_errors():
+            tree, place = plain(self.config), self._place()
+        identity = (tree, choices_of(self.config.hydra), place)
+        path = receipts.path_for(root, *identity)
+        if path and tree.get("force", False) is False and (receipt := receipts.read(path)):
+            for warning in receipt.warnings:
+                console.warn(warning)
+            console.say(f"{SKIPPED}\n{receipt.answer}")
+            self._folder = (root / receipt.folder).resolve()
+            return receipt.status, False
+
+        outcome = self._solve(place)
+        whole = outcome.result and outcome.status != "interrupted" and not signals.received
+        # The second look finds a file that changed while the run read it.
+        if whole and outcome.folder and path and path == receipts.path_for(root, *identity):
+            with suppress(OSError, ValueError):  # ValueError: a folder on another drive
+                where = os.path.relpath(outcome.folder, root)
+                seal = checksum(outcome.folder / folders.SUMMARY)
+                said = (outcome.status, self._answer, self._warnings)
+                receipts.write(path, receipts.Receipt(where, seal, *said))
+        return outcome.status, outcome.bad_input
+
+    def _solve(self, place: Path | None) -> "Outcome":
+        startup.load_library()
+        from wpcg.pipeline.job import Job
+
+        with signals.caught():
+            with signals.interruptible():
+                settings = settings_of(self.config)
+            self.destination.create()
+            outcome = Job(
+                settings,
+                choices_of(self.config.hydra),
+                self.origin,
+                place=place,
+                on_folder=self._begun,
+                on_answer=self._show,
+                show_warning=self._warn,
+            ).run()
+            self._folder = outcome.folder
+            if not outcome.result:
+                label = "Error" if outcome.status == "failed" else outcome.status
+                console.say(f"{label}: {outcome.message}", error=True)
+        return outcome
+
+    def _place(self) -> Path | None:
+        """The folder that ``hydra.run.dir`` asks for, if it has been set."""
+        hydra = self.config.hydra
+        if hydra.job.chdir:
+            raise InputError("hydra.job.chdir is not supported: a run stays where it was started.")
+        if OmegaConf.to_container(hydra.run)["dir"] in _DEFAULT_DIRS:  # type: ignore[index, call-overload]
+            return None
+        return Path(str(hydra.run.dir)).expanduser().resolve()
+
+    def _warn(self, message: str) -> None:
+        self._warnings.append(message)
+        console.warn(message)
+
+    def _show(self, result: "Result", skipped: bool) -> None:
+        self._answer = console.describe(result)
+        console.say(f"{SKIPPED}\n{self._answer}" if skipped else self._answer)
+        if result.status == "max_iterations":
+            what = "Not converged" if result.posterior is None else "Mean field has not converged"
+            self._warn(f"{what}. {result.message}")
+        self._stop_timer()
+        self._mirror()  # MLflow now loads while the files are written
+
+    def _begun(self, folder: Path) -> None:
+        self._folder = folder
+        if self._timer is None:
+            self._timer = threading.Timer(PATIENCE, self._mirror)
+            self._timer.start()
+
+    def _stop_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer.join()
+
+    def _mirror(self) -> None:
+        if self._folder:
+            self.trackers.to(self.destination).watch(self._folder)
+
+    def _job_return(self, status: str) -> JobReturn:
+        """What Hydra's callbacks are told. As in a sweep, the job's value is its objective."""
+        hydra = self.config.hydra
+        ending = JobReturn(list(hydra.overrides.task), self.config, task_name=hydra.job.name)
+        ending.hydra_cfg = OmegaConf.masked_copy(self.config, "hydra") if hydra.callbacks else None
+        if self._folder:
+            with open_dict(hydra.runtime):
+                hydra.runtime.output_dir = str(self._folder).replace("${", r"\${")
+            ending.working_dir = str(self._folder)
+        if self._folder and status in folders.USABLE:
+            ending.status = JobStatus.COMPLETED
+            ending.return_value = float(folders.read_summary(self._folder)["objective"])
+        else:
+            ending.status = JobStatus.FAILED
+            ending.return_value = RuntimeError(f"The run's status is {status}.")
+        return ending

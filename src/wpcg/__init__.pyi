@@ -38,6 +38,8 @@ from .driver.minimize import minimize as minimize
 from .driver.reference import reference_solution as reference_solution
 from .driver.result import Checkpoint as Checkpoint
 from .driver.result import Result as Result
+from .inference.infer import infer as infer
+from .inference.posterior import Posterior as Posterior
 from .pipeline.record.runs import load_runs as load_runs
 from .pipeline.record.storage import load as load
 from .problems.densities.build import model as model

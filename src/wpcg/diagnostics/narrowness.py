@@ -80,5 +80,5 @@ def narrowness_warning(names: Sequence[str], response: LinearResponse | None) ->
         f"Mean field is too narrow here because parameters are correlated: the posterior sd of "
         f"{names[int(widening.argmax())]!r} is about {widening.max():.3g} times the one found"
         + (f", and {others} more exceed {NARROW} times" if others else "")
-        + ". Use corrected_sd in the summary, or MCMC."
+        + ". Use corrected_sd in the summary, or wpcg.infer."
     ]

@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.special import softmax
 from torch import Tensor
 
 from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
@@ -17,11 +16,13 @@ from wpcg.core.potential import Average
 from wpcg.core.sampling import seeded
 
 DRAWS, FEWEST = 4000, 300
+POOR_FIT = 0.7
+EVEN = 6.0  # times their mean: ratios that all lie below this have no tail to fit
 WORK = 2e8  # draws × the potential's cost
 
 
-def pareto_k(average: Average) -> float | None:
-    """None if some marginal has no density, or V is not finite at its draws."""
+def log_ratios(average: Average) -> Array | None:
+    """At draws from the fit. None if some marginal has no density, or V is not finite at its draws."""
     generator, potential = seeded(0), average.potential
     count = int(np.clip(WORK / potential.cost, FEWEST, DRAWS))
     points, logs = [], np.zeros(count)
@@ -32,7 +33,7 @@ def pareto_k(average: Average) -> float | None:
         logs -= drawn[1]
     energy = potential.joint([x.shape[1] for x in points], average.chunk)(torch.cat(points, 1))
     logs -= energy.double().cpu().numpy()
-    return tail_index(logs) if np.isfinite(logs.max()) else None
+    return logs if np.isfinite(logs.max()) else None
 
 
 def _draw(marginal: Marginal, n: int, generator: torch.Generator) -> tuple[Tensor, Array] | None:
@@ -54,20 +55,30 @@ def _draw(marginal: Marginal, n: int, generator: torch.Generator) -> tuple[Tenso
     return points[chosen], density[chosen].double().cpu().numpy()
 
 
+def smooth(logs: Array, even: float = EVEN) -> tuple[Array, float]:
+    """Pareto-smoothed weights that sum to 1, and k̂ (Vehtari and others, arXiv 1507.02646).
+
+    k̂ takes no notice of scale, so it would describe noise where no ratio is ``even`` times their
+    mean. It is then 0.
+    """
+    if not np.isfinite(logs.max()):
+        return np.full(len(logs), 1 / len(logs)), math.inf
+    weights, inside = np.exp(logs - logs.max()), np.isfinite(logs)
+    if weights[inside].mean() * even > 1 and inside.sum() >= FEWEST // 3:
+        return weights / weights.sum(), 0.0
+    from arviz_stats.base import array_stats
+
+    try:
+        with np.errstate(all="ignore"):  # it takes log likelihoods, whose negatives are the ratios
+            smoothed, k = array_stats.psislw(-np.maximum(logs[inside] - logs.max(), -700))
+    except ValueError:  # too few distinct ratios
+        smoothed, k = logs[inside], math.nan
+    if not (np.isfinite(k) and np.isfinite(smoothed).all()):
+        return weights / weights.sum(), math.inf
+    weights[inside] = np.exp(smoothed)
+    return weights / weights.sum(), float(k)
+
+
 def tail_index(log_ratios: Array) -> float:
-    """The shape of a generalised Pareto law for the largest ratios (Zhang and Stephens, 2009)."""
-    size = math.ceil(min(len(log_ratios) / 5, 3 * math.sqrt(len(log_ratios))))
-    ratios = np.exp(np.maximum(np.sort(log_ratios) - log_ratios.max(), -700))
-    if ratios.mean() > 0.7:  # an exact fit: the "tail" would be that of rounding errors
-        return 0.0
-    excess = ratios[-size:] - ratios[-size - 1]
-    excess = excess[excess > 0]
-    if (size := len(excess)) < 5:
-        return math.inf
-    count = 30 + int(math.sqrt(size))
-    quartile = excess[int(size / 4 + 0.5) - 1]
-    rates = 1 / excess[-1] + (1 - np.sqrt(count / (np.arange(count) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * excess).mean(1)
-    rate = softmax(size * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    # Shrunk slightly towards 0.5, as Pareto smoothed importance sampling does.
-    return float((size * np.log1p(-rate * excess).mean() + 5) / (size + 10))
+    """k̂: the shape of a generalised Pareto law for the largest ratios."""
+    return smooth(log_ratios, 1.0)[1]

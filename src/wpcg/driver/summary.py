@@ -3,10 +3,9 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from wpcg.core.errors import check_count
@@ -15,15 +14,20 @@ from wpcg.core.names import JOINED, entry_names
 from wpcg.core.sampling import seeded
 from wpcg.diagnostics.uncertainty import Uncertainty
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
 
 
-def summary_frame(named: Mapping[str, Marginal], uncertainty: Uncertainty | None) -> pd.DataFrame:
+def summary_frame(named: Mapping[str, Marginal], uncertainty: Uncertainty | None) -> "pd.DataFrame":
     """A row for each coordinate of each block, indexed by ``parameter``.
 
     ``sd`` and the quantiles are the marginal's own. For a posterior, ``corrected_sd`` is the
     linear-response estimate of the posterior sd, which mean field understates.
     """
+    import pandas as pd
+
     marginals = named.values()
     columns = {
         "mean": np.concatenate([m.mean.double().cpu().numpy() for m in marginals]),
@@ -69,21 +73,38 @@ def to_arviz(named: Mapping[str, Marginal], status: str, draws: int, chains: int
     check_count("draws", draws)
     check_count("chains", chains)
     check_count("seed", seed, least=0)
-    try:
-        import arviz
-    except ImportError as error:
-        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
     generator = seeded(seed)
     points = np.hstack([m.sample(chains * draws, generator).cpu() for m in named.values()])
     posterior = {
         name: points[:, columns].reshape(chains, draws, *columns.shape)
         for name, columns in _variables(_names(named)).items()
     }
+    return as_arviz(posterior, status=status)
+
+
+def as_arviz(variables: Mapping[str, Array], **attributes: Any) -> Any:
+    """Arrays (chains, draws, …) as a posterior group, under names that ArviZ can hold.
+
+    A slash would be a path, and becomes a bar. The name of an axis gets an underscore.
+    """
+    try:
+        import arviz
+    except ImportError as error:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from error
+    axes = {"chain", "draw"}
+    for name, value in variables.items():
+        axes.update(f"{name.replace('/', '|')}_dim_{i}" for i in range(value.ndim - 2))
+    posterior: dict[str, Array] = {}
+    for given, value in variables.items():
+        name = given.replace("/", "|")
+        while name in axes or name in posterior or (name != given and name in variables):
+            name += "_"
+        posterior[name] = value
     if arviz.__version__.startswith("0."):
         data = arviz.from_dict(posterior=posterior)
     else:
         data = arviz.from_dict({"posterior": posterior})
-    data["posterior"].attrs.update(inference_library="wpcg", status=status)
+    data["posterior"].attrs.update(inference_library="wpcg", **attributes)
     return data
 
 
@@ -99,9 +120,4 @@ def _variables(names: list[str]) -> dict[str, Array]:
             variables[stem] = np.reshape(list(columns.values()), shape)
         else:
             variables |= {name: np.array(column) for name, column in columns.items()}
-    for axis in {"chain", "draw"} & variables.keys():  # ArviZ would silently replace these
-        name = axis
-        while name in variables:
-            name += "_"
-        variables[name] = variables.pop(axis)
     return variables

@@ -139,10 +139,9 @@ def forgetful(x):
     [
         (lambda m: Normal(m, 1).log_prob(torch.tensor(Y)), {}, r"shape \(7,\).*\.sum\(\)"),
         (lambda b: (torch.tensor(X) @ b).sum(), {}, r"at line \d+ of test_model.py.*b \(\)"),
-        (lambda s: Normal(0, s).log_prob(torch.ones(())), {}, r"start \(s = 0\).*bounds"),
-        (lambda s: (s - 1).log(), {}, "is NaN.*bounds"),
-        (lambda m, r: Exponential(1.0).log_prob(r) - m**2, {}, "'r' lack bounds"),
-        (lambda m, r: -r.sqrt() - m**2, {}, "is NaN.*'r' lack bounds"),
+        (lambda s: Normal(0, -(s**2)).log_prob(torch.ones(())), {}, r"start \(s = 0\).*scale"),
+        (lambda s: (-1 - s**2).log(), {}, "is NaN, and a search found no point.*bounds"),
+        (lambda m: Bernoulli(logits=m).log_prob(torch.tensor(0.5)), {}, "impossible values"),
         (lambda x: -math.pow(x, 2), {}, "returned float.*no NumPy"),
         (forgetful, {}, "lack a return"),
         (lambda x: torch.tensor(-(x.numpy() ** 2)), {}, "cannot be differentiated"),

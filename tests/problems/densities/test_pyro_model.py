@@ -62,8 +62,9 @@ def subsampled():
         pyro.sample("x", dist.Normal(0, 1))
 
 
-def unbounded_scale():
-    pyro.sample("y", dist.Normal(0, pyro.sample("s", dist.Normal(0, 1))), obs=torch.ones(()))
+def negative_scale():
+    s = pyro.sample("s", dist.Normal(0, 1))
+    pyro.sample("y", dist.Normal(0, -(s**2)), obs=torch.ones(()))
 
 
 @pytest.mark.parametrize(
@@ -73,7 +74,7 @@ def unbounded_scale():
         (subsampled, "remove subsample_size"),
         (lambda: None, "no latent variable"),
         (lambda x: None, "missing 1 required"),
-        (unbounded_scale, r"s = 0.*test_pyro_model.py.*scale"),
+        (negative_scale, r"s = 0.*test_pyro_model.py.*scale"),
     ],
 )
 def test_mistakes_get_advice(model, message):

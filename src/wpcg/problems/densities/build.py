@@ -3,7 +3,6 @@
 import difflib
 import inspect
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from wpcg.core.errors import InputError, WpcgWarning, check_count
+from wpcg.core.errors import InputError, check_count, warn
+from wpcg.core.names import entry_names
 from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.data.cells import Cells
@@ -21,14 +21,21 @@ from wpcg.data.table import Table, as_table, listed
 from wpcg.data.words import fold
 from wpcg.driver.result import Result
 from wpcg.problems.densities.checks import check_density
-from wpcg.problems.densities.density import Density, LogDensity
-from wpcg.problems.densities.parameters import Parameter, blocks, describe, group, unpack
+from wpcg.problems.densities.density import Density, LogDensity, RecordedPotential
+from wpcg.problems.densities.parameters import FREE, Parameter, blocks, describe, group, unpack
+from wpcg.problems.densities.target import ModelTarget
 
+SHOWN = 50  # numbers in a deterministic site, above which a summary leaves it out
 Joint = Sequence[str | Sequence[str]] | str | None
 
 
 class Model(Problem):
-    """The mean-field posterior of a log density of named parameters."""
+    """The posterior of a log density of named parameters.
+
+    Args:
+        derive: From the fitted numbers at one point, the constrained parameters that they stand
+            for and any deterministic sites.
+    """
 
     def __init__(
         self,
@@ -37,25 +44,78 @@ class Model(Problem):
         joint: Joint,
         name: str,
         notes: Sequence[str],
+        derive: Callable[[dict[str, Tensor]], dict[str, Tensor]] | None = None,
     ) -> None:
-        ordered = [p for members, _ in group(parameters, joint) for p in members]
-        density = Density(log_density, ordered)
-        cautions = check_density(density)
-        for caution in cautions:
-            warnings.warn(caution, WpcgWarning, stacklevel=3)
-        self._parameters = density.parameters
+        groups = group(parameters, joint)
+        self._density = Density(log_density, [p for members, _ in groups for p in members])
+        joined = [p.name for members, shared in groups if shared for p in members]
+        for caution in check_density(self._density, joined):
+            warn(caution)
+        self._parameters, self._derive = self._density.parameters, derive
         made = [b for members in group(self._parameters, joint) for b in blocks(*members)]
-        super().__init__(made, density, name=name, notes=notes)
+        if mapped := [p.name.removesuffix(FREE) for p in parameters if p.transform]:
+            notes = [
+                *notes,
+                f"Mean field is fitted through a change of variables: {listed(mapped)}. Their own "
+                "values are in problem.sample(result), and in a run's derived.csv.",
+            ]
+        super().__init__(made, RecordedPotential(self._density), name=name, notes=notes)
+        self.artifacts = self._tables if derive else None
+
+    def posterior_target(self) -> ModelTarget:
+        free = [p.name for p in self._parameters if p.transform]
+        own = [p.name.removesuffix(FREE) if p.transform else p.name for p in self._parameters]
+
+        def named(points: Tensor) -> dict[str, Tensor]:
+            values = unpack(self._parameters, points) | self._derived(points)
+            values = {name: values[name] for name in [*own, *values] if name not in free}
+            target.hidden = [n for n in values if n not in own and values[n][0].numel() > SHOWN]
+            return values
+
+        target = ModelTarget(self._density, named)
+        return target
+
+    def _derived(self, points: Tensor) -> dict[str, Tensor]:
+        if (derive := self._derive) is None:
+            return {}
+        shapes = {}
+
+        def flat(values: dict[str, Tensor]) -> Tensor:
+            derived = derive(values)
+            shapes.update({name: (value.shape, value.dtype) for name, value in derived.items()})
+            return torch.cat([value.to(points).reshape(-1) for value in derived.values()])
+
+        function = Density(flat, self._parameters)
+        function.record(points[[0, -1]])
+        with torch.no_grad():
+            chunks = points.split(max(2**22 // function.largest, 1))
+            found = torch.cat([function.batch(chunk).reshape(len(chunk), -1) for chunk in chunks])
+        parts = found.split([shape.numel() for shape, _ in shapes.values()], 1)
+        return {
+            name: part.reshape(len(points), *shape).to(dtype)
+            for (name, (shape, dtype)), part in zip(shapes.items(), parts, strict=True)
+        }
+
+    def _tables(self, result: Result) -> dict[str, pd.DataFrame]:
+        fitted = {p.name for p in self._parameters}
+        draws = {name: value for name, value in self.sample(result).items() if name not in fitted}
+        if result.posterior is not None:
+            draws = {name: result.posterior.draws.get(name, old) for name, old in draws.items()}
+        names = [e for name, value in draws.items() for e in entry_names(name, value.shape[1:])]
+        values = np.hstack([x.cpu().double().reshape(len(x), -1) for x in draws.values()])
+        columns = {"parameter": names, "mean": values.mean(0), "sd": values.std(0, ddof=1)}
+        quantiles = {f"{q:g}%": np.percentile(values, q, axis=0) for q in (2.5, 50, 97.5)}
+        return {"derived.csv": pd.DataFrame(columns | quantiles)}
 
     def sample(self, result: Result, draws: int = 1000, seed: int = 0) -> dict[str, Tensor]:
-        """Draws from the fit, as one tensor (draws, *shape) a parameter."""
+        """Draws from the mean-field fit, as one tensor (draws, *shape) a parameter or site."""
         check_count("draws", draws)
         check_count("seed", seed, least=0)
         if not isinstance(result, Result) or list(result.marginals) != self.names:
             raise InputError("result must be what wpcg.minimize returned for this problem.")
         generator = seeded(seed)
-        points = [marginal.sample(draws, generator) for marginal in result.marginals.values()]
-        return unpack(self._parameters, torch.cat(points, 1))
+        points = torch.cat([m.sample(draws, generator) for m in result.marginals.values()], 1)
+        return unpack(self._parameters, points) | self._derived(points)
 
 
 def model(
@@ -71,7 +131,8 @@ def model(
         log_density: A torch function of one point that returns one number. An argument without a
             default is a parameter, unless ``data`` supplies it.
         parameters: For each that is not a scalar on the whole line, its ``shape``, its ``bounds``
-            (lower, upper) and ``init``, a value to start near. Bounds need no Jacobian.
+            (lower, upper) or a ``constraint`` such as ``"simplex"``, ``"ordered"`` or
+            ``"covariance"``, and ``init``, a value to start near. None needs a Jacobian.
         data: Values for the other arguments: a dict, a frame, or a table from ``read_table``.
         joint: The blocks of several numbers, whose dependence the fit keeps: each the name of an
             array, or a list of names. Every other number is a block of its own.
@@ -94,8 +155,22 @@ def model(
         raise InputError(f"{name} has no parameters: every argument has a default or is data.")
     if given:
         warn_of_misspelling([key for key in free if key not in parameters], given, data)
-        notes.append(f"Parameters: {listed([p.name for p in described], 20)}.")
-    return Model(lambda values: log_density(**values, **given), described, joint, name, notes)
+        notes.append(f"Parameters: {listed(list(dict.fromkeys([*free, *parameters])), 20)}.")
+    transforms = {p.name: p.transform for p in described if p.transform}
+
+    def derive(values: dict[str, Tensor]) -> dict[str, Tensor]:
+        return {key.removesuffix(FREE): to(values[key]) for key, to in transforms.items()}
+
+    def density(values: dict[str, Tensor]) -> Tensor:
+        own = derive(values)
+        plain = {key: value for key, value in values.items() if key not in transforms}
+        total = log_density(**plain, **own, **given)
+        for (key, to), value in zip(transforms.items(), own.values(), strict=True):
+            if isinstance(total, Tensor):  # the checks say what is wrong with anything else
+                total = total + to.log_abs_det_jacobian(values[key], value).sum()
+        return total
+
+    return Model(density, described, joint, name, notes, derive if transforms else None)
 
 
 def warn_of_misspelling(undeclared: Iterable[str], given: Iterable[str], data: Any) -> None:
@@ -110,7 +185,7 @@ def warn_of_misspelling(undeclared: Iterable[str], given: Iterable[str], data: A
                 f"The argument {name!r} is fitted as a parameter. If it should be the data "
                 f"{unused[close[0]]!r}, spell it so; if not, list it in parameters."
             )
-            warnings.warn(message, WpcgWarning, stacklevel=3)
+            warn(message)
 
 
 def _identifier(column: object) -> str:

@@ -1,50 +1,57 @@
 """Trying a log density near its start, so that a mistake gets a message and not a wrong fit."""
 
+import re
 import warnings
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from wpcg.core.errors import InputError
-from wpcg.problems.densities.density import Density, explain
-from wpcg.problems.densities.parameters import Parameter, unpack
+from wpcg.problems.densities.density import Density
+from wpcg.problems.densities.parameters import starts
+from wpcg.problems.densities.runtime import explain
+from wpcg.problems.densities.start import fault, settle_start
 
-BOUNDS = "Give a restricted parameter bounds, such as [0, None] for a scale"
-EDGE = (
-    "If so, a fit that comes near that edge is wrong. If not, work in logarithms, with logsumexp "
-    "or logsigmoid."
-)
 TORCH = (
     "Use torch functions on the parameters throughout: no NumPy, SciPy, math, float(), .item(), "
     ".detach() or torch.tensor([...]), for which there is torch.stack. Data must be tensors too."
 )
 
 
-def trial_points(parameters: Sequence[Parameter]) -> Tensor:
-    """The start's centre, then points about it with each number on both sides; shape (9, D)."""
-    generator, columns = np.random.default_rng(0), []
-    for parameter in parameters:
-        scores = generator.uniform(-1, 1, (4, parameter.size))
-        scores[-1] = 4.0
-        columns.append(parameter.at(np.vstack([0 * scores[:1], scores, -scores])))
-    return torch.from_numpy(np.hstack(columns))
-
-
-def check_density(density: Density) -> list[str]:
-    """Refuse a faulty function, narrow a start that overflows, and return any warnings."""
-    _check_value(density, trial_points(density.parameters)[0])
-    cautions = _settle_start(density)
-    points = trial_points(density.parameters)[1:4]
-    _check_gradient(density, points)
-    return cautions + _check_vectorised(density, points)
+def check_density(density: Density, joined: Sequence[str]) -> list[str]:
+    """Refuse a faulty function, find a start for a sound one, and return any warnings."""
+    _check_value(density, starts(density.parameters)[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # torch's own, of a tensor that becomes a number
+        try:
+            density.record()
+        except InputError:
+            raise
+        except Exception as error:
+            raise InputError(
+                f"The log density cannot be differentiated ({explain(error)}). {TORCH}"
+            ) from error
+        cautions = settle_start(density, joined)
+        points = starts(density.parameters)
+        # The density can be finite at an impossible count or label, which only torch's checks see.
+        if re.search(r"Boolean|Integer|OneHot|Simplex", found := fault(density, points[0]) or ""):
+            raise InputError(f"The log density {found}. Check the data for impossible values.")
+        _check_gradient(density, points[1:4])
+    if not density.vectorised:
+        cautions.append(
+            "The log density is evaluated one point at a time, which is hundreds of times slower, "
+            f"because torch.vmap refused it ({density.refusal}). Use torch.where for an if on a "
+            "parameter, and a fixed number of steps in a loop."
+        )
+    return cautions
 
 
 def _check_value(density: Density, point: Tensor) -> None:
     try:
         value, again = density.at(point), density.at(point)
+    except torch.linalg.LinAlgError:  # the search for a start may get past it
+        return
     except InputError:
         raise
     except Exception as error:
@@ -68,68 +75,6 @@ def _check_value(density: Density, point: Tensor) -> None:
         )
 
 
-def _fault(density: Density, point: Tensor) -> str | None:
-    """What is wrong at a point, with torch's distributions checking their arguments."""
-    try:
-        value = density.at(point, validate=True).detach()
-    except InputError:
-        raise
-    except Exception as error:
-        return f"raised {explain(error)}"
-    return None if value.isfinite() else f"is {float(value)}".replace("nan", "NaN")
-
-
-def _settle_start(density: Density) -> list[str]:
-    """With unscaled data, exp(x·β) overflows under a wide start although the model is sound."""
-    given = density.parameters
-    center, *around = trial_points(given)
-    if fault := _fault(density, center):
-        shown = ", ".join(_shown(n, v) for n, v in list(unpack(given, center).items())[:8])
-        raise InputError(
-            f"At the start ({shown}) the log density {fault}. {BOUNDS}, or an init where it is "
-            "finite; and check the data for missing or impossible values."
-        )
-    wide = trial_points([replace(p, center=0 * p.center, spread=p.spread**0) for p in given])
-    outside = _outside(density, center, [*around, *wide])
-    for power in range(12):
-        if not any(_fault(density, point) for point in around):
-            return [f"{outside} {EDGE}"] if outside else []
-        density.parameters = [replace(p, spread=p.spread / 10 ** (power + 1)) for p in given]
-        around = list(trial_points(density.parameters))
-    raise InputError(outside or f"The log density is not finite near the start. {BOUNDS}.")
-
-
-def _outside(density: Density, center: Tensor, points: Sequence[Tensor]) -> str | None:
-    """Name a parameter that by itself takes the function out of its domain."""
-    start, faulty = 0, [point for point in points if _fault(density, point)]
-    for parameter in density.parameters:
-        part, start = slice(start, start + parameter.size), start + parameter.size
-        for point in faulty:
-            moved = center.clone()
-            moved[part] = point[part]
-            if (fault := _fault(density, moved)) and not _overflows(density, center, moved):
-                return (
-                    f"With {_shown(parameter.name, moved[part])} the log density {fault}. Does "
-                    f"{parameter.name!r} lack bounds, such as [0, None] for a scale?"
-                )
-    return None
-
-
-def _overflows(density: Density, inside: Tensor, outside: Tensor) -> bool:
-    """Whether the range of floats gives out on the way, and not the function's domain."""
-    top = density.at(inside)
-    for _ in range(12):
-        middle = (inside + outside) / 2
-        inside, outside = (inside, middle) if _fault(density, middle) else (middle, outside)
-    last = density.at(inside)
-    return bool(last.abs() > 1e100 or (last < top - 30 and _fault(density, outside) == "is -inf"))
-
-
-def _shown(name: str, value: Tensor) -> str:
-    numbers = [f"{x:.3g}" for x in value.flatten()[:3].tolist()] + ["..."] * (value.numel() > 3)
-    return f"{name} = " + (numbers[0] if len(numbers) == 1 else f"[{', '.join(numbers)}]")
-
-
 def _check_gradient(density: Density, points: Tensor) -> None:
     """Compare with differences, which also catches a function that loses part of its gradient."""
     gradients = [_gradient(density, point) for point in points]
@@ -148,15 +93,15 @@ def _check_gradient(density: Density, points: Tensor) -> None:
         ):
             raise InputError(
                 f"The log density does not change with {parameter.name!r}, so the posterior is "
-                "improper. Give that parameter a prior, or remove it."
+                "improper. Give that parameter a prior, or remove it. If it only enters through "
+                "an index, a rounding or a comparison, it is discrete: sum it out."
             )
 
 
 def _gradient(density: Density, point: Tensor) -> Tensor:
     point = point.clone().requires_grad_()
     try:
-        with torch.enable_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # torch's own, of a tensor that becomes a number
+        with torch.enable_grad():
             value = density.at(point).sum() + 0 * point.sum()
             return torch.autograd.grad(value, point)[0]
     except Exception as error:
@@ -173,19 +118,3 @@ def _agrees(density: Density, point: Tensor, direction: Tensor, gradient: Tensor
         if abs((above - below) / (2 * step) - slope) <= 0.01 * abs(slope) + rounding:
             return True
     return False
-
-
-def _check_vectorised(density: Density, points: Tensor) -> list[str]:
-    for density.fills in (False, True):
-        try:
-            density(points)
-        except Exception as error:
-            reason = explain(error)
-        else:
-            return []
-    density.vectorised = False
-    return [
-        "The log density is evaluated one point at a time, which is hundreds of times slower, "
-        f"because torch.vmap refused it ({reason}). Use torch.where for an if on a parameter, and "
-        "torch.stack in place of filling a tensor."
-    ]

@@ -1,162 +1,133 @@
-"""A log density written for one point, as a potential of many."""
+"""A function written for one point, evaluated at many."""
 
-import traceback
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
-from torch.overrides import TorchFunctionMode
 
-from wpcg.problems.densities.parameters import Parameter, unpack
+from wpcg.inference.target import CELLS
+from wpcg.potentials.black_box import BlackBox
+from wpcg.problems.densities.parameters import Parameter, starts, unpack
+from wpcg.problems.densities.runtime import explain, working_in
+from wpcg.problems.densities.tape import Call, Tape
 
 LogDensity = Callable[[dict[str, Tensor]], Tensor]
 
-CELLS = 2**19  # in the largest tensor made for one chunk of points, so that it stays in the cache
-_NEED_FLOATS = {  # these do not promote integers themselves
-    *("matmul", "__matmul__", "__rmatmul__", "mv", "mm", "dot", "einsum", "linear"),
-    *("binary_cross_entropy", "binary_cross_entropy_with_logits"),
-}
-_FACTORIES = {
-    *(torch.zeros, torch.ones, torch.empty, torch.full, torch.eye),
-    *(torch.zeros_like, torch.ones_like, torch.empty_like, torch.full_like),
-    *(Tensor.new_zeros, Tensor.new_ones, Tensor.new_empty, Tensor.new_full, Tensor.clone),
-}
+STEP = 3000  # what one replayed operation and its gradient cost, in passes over one number
 
 
 class Density:
-    """V = −log density, of one tensor (..., dim) a block.
+    """A function of named parameters, as one of points (n, D). Called, it is V = −log density.
 
     Attributes:
-        vectorised: Whether ``torch.vmap`` takes the function; if not, points go one at a time.
-        fills: Whether it writes into new tensors, which must then be made for each point.
-        largest: The most numbers in a tensor that the function makes for one point.
+        refusal: Why ``torch.vmap`` does not take the function, if points must go one at a time.
     """
 
     def __init__(self, function: LogDensity, parameters: Sequence[Parameter]) -> None:
         self.function, self.parameters = function, parameters
-        self.vectorised, self.fills, self.largest = True, False, 1
+        self.refusal: str | None = None
+        self.largest, self.steps, self.numbers = 1, 1, 1.0  # as a ``Tape`` counts them
+        self._tape: Tape | None = None
+        self._like: tuple[torch.device, torch.dtype] | None = None
 
-    def at(self, point: Tensor, validate: bool = False) -> Any:
+    @property
+    def vectorised(self) -> bool:
+        return self.refusal is None
+
+    def at(self, point: Tensor, validate: bool = False, margins: list[Tensor] | None = None) -> Any:
         """Whatever the function returns at one point (D,)."""
-        with working_in(point, validate) as mode:
-            value = self.function(unpack(self.parameters, point))
-        self.largest = max(self.largest, mode.largest)
-        return value
+        values = unpack(self.parameters, point)
+        with working_in(point, validate) as runtime:
+            runtime.margins = margins
+            return runtime.current(self.function(values))
 
-    def __call__(self, *xs: Tensor) -> Tensor:
-        joint = torch.cat(xs, -1)
-        points = joint.reshape(-1, joint.shape[-1])
-        # The function may hold tensors that ask for gradients of their own.
-        with torch.set_grad_enabled(torch.is_grad_enabled() and joint.requires_grad):
-            if self.vectorised:
-                chunks = points.split(max(CELLS // self.largest, 8))
-                values = torch.cat([self._batch(chunk) for chunk in chunks])
-            else:
-                values = torch.cat([self._batch(point) for point in points.split(1)])
-            return -values.to(joint).reshape(joint.shape[:-1])
+    def record(self, points: Tensor | None = None) -> None:
+        """Find the fastest way that gives the function's own values at two points (2, D).
 
-    def _batch(self, points: Tensor) -> Tensor:
-        """A point at which a factorisation fails, as it may in the far tails, gets NaN."""
+        That is its tape under ``torch.vmap``, or else the function itself under ``torch.vmap``.
+        """
+        points = starts(self.parameters)[:2] if points is None else points
+        self._like = points.device, points.dtype
+        with torch.enable_grad():
+            values = unpack(self.parameters, points[0])
+            inputs = [value.detach().clone().requires_grad_() + 0 for value in values.values()]
+            calls: list[Call] = []
+            try:
+                with working_in(points) as runtime:
+                    runtime.calls = calls
+                    output = runtime.current(self.function(dict(zip(values, inputs, strict=True))))
+            except torch.linalg.LinAlgError as error:
+                self.refusal = explain(error)
+                return
+            tape = Tape(calls, inputs, output)
+        self.largest, self.steps, self.numbers = tape.largest, len(tape), tape.numbers
+        second = points[1].clone().requires_grad_()
+        with torch.enable_grad():
+            expected = _with_gradient(self._one(second), second)
+        reasons = []
+        for self._tape in (tape, None):
+            self.refusal = None
+            try:
+                with torch.enable_grad():
+                    found = _with_gradient(self.batch(torch.stack([points[0], second]))[1], second)
+            except Exception as error:
+                reasons.append(explain(error))
+                continue
+            rounding = torch.finfo(points.dtype).eps ** 0.5
+            slack = rounding * float(expected.nan_to_num(0, 0, 0).abs().max())
+            if not expected[0].isfinite() or found.allclose(expected, rounding, slack, True):
+                return
+        self.refusal = reasons[-1] if reasons else "its values differ"
+
+    def batch(self, points: Tensor) -> Tensor:
+        """The function's values (n, …). Where a factorisation fails, as it may far out, NaN."""
+        if self._like != (points.device, points.dtype):
+            self.record(starts(self.parameters)[:2].to(points))
+        if not self.vectorised:
+            return torch.stack([self._one(point) for point in points])
         try:
-            if not self.vectorised:
-                return torch.stack([self.at(point).reshape(()) for point in points])
             values, zeros = unpack(self.parameters, points), points.new_zeros(len(points))
-            with working_in(points) as mode:
-
-                def one(values: dict[str, Tensor], zero: Tensor) -> Tensor:
-                    mode.zero = zero if self.fills else None
-                    return self.function(values).reshape(())
-
-                return torch.vmap(one)(values, zeros)
+            if self._tape is not None:
+                return torch.vmap(self._tape)(list(values.values()), zeros)
+            with working_in(points) as runtime:
+                return torch.vmap(lambda one: runtime.current(self.function(one)))(values)
         except torch.linalg.LinAlgError:
             if len(points) == 1:
                 return points[:, 0] * torch.nan
-            return torch.cat([self._batch(half) for half in points.chunk(2)])
+            return torch.cat([self.batch(half).flatten() for half in points.chunk(2)])
+
+    def _one(self, point: Tensor) -> Tensor:
+        try:
+            value: Tensor = self.at(point)
+        except (torch.linalg.LinAlgError, OverflowError):
+            return point[0] * torch.nan
+        return value.reshape(()) if value.numel() == 1 else value
+
+    def log_density(self, points: Tensor) -> Tensor:
+        # The function may hold tensors that ask for gradients of their own.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and points.requires_grad):
+            return self.batch(points).to(points).reshape(len(points))
+
+    def __call__(self, *xs: Tensor) -> Tensor:
+        joint = torch.cat(xs, -1)
+        chunks = joint.reshape(-1, joint.shape[-1]).split(max(CELLS // self.largest, 8))
+        return -torch.cat([self.log_density(chunk) for chunk in chunks]).reshape(joint.shape[:-1])
 
 
-class _Matching(TorchFunctionMode):
-    """Brings a user's data to the dtype and device of the parameters that they meet.
-
-    Left alone, float32 data make a product fail, and silently round a scalar's terms to float32.
-    It also rewrites a few common operations that ``torch.vmap`` would refuse.
-    """
-
-    def __init__(self, like: Tensor, validate: bool) -> None:
-        super().__init__()
-        self.dtype, self.device, self.largest = like.dtype, like.device, 1
-        self.validate = validate
-        self.zero: Tensor | None = None  # one for each point of a batch
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(func, "__name__", "")
-        if name == "__getitem__":
-            whole, index = args
-            args = whole, tuple(map(_as_index, index)) if type(index) is tuple else _as_index(index)
-        tensors = [arg for arg in args if isinstance(arg, Tensor)]
-        if len(tensors) > 1 and any(t.dtype == self.dtype for t in tensors):
-            writes = name == "__setitem__" or name.startswith("__i") or name[-2:].count("_") == 1
-            args = (*args[:writes], *(self._matched(arg, name) for arg in args[writes:]))
-        if func is Tensor.__setitem__ and _is_masked_fill(*args):
-            func = Tensor.masked_fill_
-        elif func is torch.linalg.cholesky and not self.validate:
-            func = _cholesky_or_nan
-        out = func(*args, **(kwargs or {}))
-        if self.zero is not None and func in _FACTORIES and out.is_floating_point():
-            out = out + self.zero
-        if isinstance(out, Tensor) and out.requires_grad:
-            self.largest = max(self.largest, out.numel())
-        return out
-
-    def _matched(self, arg: Any, name: str) -> Any:
-        if not isinstance(arg, Tensor):
-            return arg
-        real = arg.is_floating_point() or name in _NEED_FLOATS
-        return arg.to(self.device, self.dtype if real else arg.dtype)
-
-
-def _as_index(index: Any) -> Any:
-    """A table's numbers arrive as floats, group numbers among them."""
-    is_data = isinstance(index, Tensor) and index.is_floating_point() and not index.requires_grad
-    return index.long() if is_data and (index == index.round()).all() else index
-
-
-def _is_masked_fill(target: Tensor, index: Any, value: Any) -> bool:
-    is_mask = isinstance(index, Tensor) and index.dtype == torch.bool
-    return is_mask and index.shape == target.shape and isinstance(value, int | float)
-
-
-def _cholesky_or_nan(*args: Any, **kwargs: Any) -> Tensor:
-    factor, failed = torch.linalg.cholesky_ex(*args, **kwargs)
-    return torch.where(failed[..., None, None] == 0, factor, torch.nan)
-
-
-@contextmanager
-def working_in(like: Tensor, validate: bool = False) -> Iterator[_Matching]:
-    """Run a user's code in the dtype of ``like``. Validation would raise in the far tails."""
-    dtype, validated = torch.get_default_dtype(), Distribution._validate_args
-    torch.set_default_dtype(like.dtype)
-    Distribution.set_default_validate_args(validate)
+def _with_gradient(value: Tensor, point: Tensor) -> Tensor:
     try:
-        with _Matching(like, validate) as mode:
-            yield mode
-    finally:
-        torch.set_default_dtype(dtype)
-        Distribution.set_default_validate_args(validated)
+        (gradient,) = torch.autograd.grad(value.sum() + 0 * point.sum(), point)
+    except RuntimeError:  # the checks say why
+        gradient = 0 * point
+    return torch.cat([value.flatten().to(point), gradient]).detach()
 
 
-def explain(error: BaseException) -> str:
-    """An exception from a user's code in one line, with the last place in that code."""
-    ours = str(Path(__file__).parents[2])
-    own = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if not frame.filename.startswith((ours, "<frozen"))
-        and not {"site-packages", "dist-packages"} & set(Path(frame.filename).parts)
-    ]
-    place = f" at line {own[-1].lineno} of {Path(own[-1].filename).name}" if own else ""
-    text = " ".join(str(error).split("\n")[0].split()).partition(", but found invalid")[0]
-    return f"{type(error).__name__}{place}: {text[:300].rstrip('.:')}"
+class RecordedPotential(BlackBox):
+    """V of a ``Density``. Each run records it anew, since the user's data may have changed."""
+
+    function: Density
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        self.function.record(starts(self.function.parameters)[:2].to(device, dtype))
+        return self

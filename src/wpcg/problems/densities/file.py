@@ -18,7 +18,7 @@ from wpcg.data.files import existing_file, file_hash
 from wpcg.data.read import read_table
 from wpcg.data.table import listed
 from wpcg.problems.densities.build import as_data, bind, model, signature, warn_of_misspelling
-from wpcg.problems.densities.density import explain
+from wpcg.problems.densities.runtime import Precision, explain
 
 _MODULE = "wpcg_model_file"
 
@@ -83,15 +83,16 @@ def _run(file: Path) -> dict[str, Any]:
     if str(file.parent) not in sys.path:
         sys.path.append(str(file.parent))  # so that it can import the files beside it
     dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)  # or its data would be rounded to float32
     try:
-        return runpy.run_path(str(file), run_name=_MODULE)
+        with Precision(torch.zeros((), dtype=torch.float64)):  # or its data would be rounded
+            return runpy.run_path(str(file), run_name=_MODULE)
     except (Exception, SystemExit) as error:
         undecodable = "null bytes" in str(error) or "codec can't decode" in str(error)
         advice = " Save it with the encoding UTF-8." if undecodable else ""
         raise InputError(f"Running {file} raised {explain(error)}.{advice}") from error
     finally:
-        torch.set_default_dtype(dtype)
+        if torch.get_default_dtype() != dtype:  # the file changed it
+            torch.set_default_dtype(dtype)
 
 
 def _choose(names: dict[str, Any], wanted: str | None, file: str) -> tuple[str, Callable[..., Any]]:

@@ -9,27 +9,41 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal, TransformedDistribution
-from torch.distributions.transforms import AffineTransform, ExpTransform, SigmoidTransform
+from torch.distributions.transforms import (
+    AffineTransform,
+    ExpTransform,
+    SigmoidTransform,
+    Transform,
+)
 
 from wpcg.core import limits
+from wpcg.core.block import Block
 from wpcg.core.errors import InputError, check_count
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array
-from wpcg.core.problem import Block
+from wpcg.core.names import JOINED, entry_names
+from wpcg.problems.densities.constraints import transform_of
 
-KEYS = ("shape", "bounds", "init")
-JOINED = " & "  # between the coordinates' names in the name of a block of several parameters
+KEYS = ("shape", "bounds", "init", "constraint")
+FREE = "_unconstrained"  # ends the name of a parameter that is fitted through a change of variables
 
 
 @dataclass(frozen=True, eq=False)
 class Parameter:
-    """An array of numbers. Entry i starts as ``links[i]`` of N(center[i], spread[i]²)."""
+    """An array of numbers. Entry i starts as ``links[i]`` of N(center[i], spread[i]²).
+
+    Attributes:
+        reach: The spread, or more: how far from the centre a search for modes should begin.
+        transform: From these numbers to the user's own parameter, if that is constrained.
+    """
 
     name: str
     shape: tuple[int, ...]
     links: Sequence[Link]
     center: Array
     spread: Array
+    reach: Array
+    transform: Transform | None = None
 
     @property
     def size(self) -> int:
@@ -41,9 +55,14 @@ class Parameter:
         return np.column_stack([link(y) for link, y in zip(self.links, free.T, strict=True)])
 
 
-def entry_names(name: str, shape: Sequence[int]) -> list[str]:
-    """``a`` for a scalar, else ``a[0]``, ``a[1]`` or ``a[0,0]``, ``a[0,1]`` and so on."""
-    return [f"{name}[{','.join(map(str, i))}]" if i else name for i in np.ndindex(*shape)]
+def starts(parameters: Sequence[Parameter]) -> Tensor:
+    """The start's centre, then points about it with each number on both sides; shape (9, D)."""
+    generator, columns = np.random.default_rng(0), []
+    for parameter in parameters:
+        scores = generator.uniform(-1, 1, (4, parameter.size))
+        scores[-1] = 4.0
+        columns.append(parameter.at(np.vstack([0 * scores[:1], scores, -scores])))
+    return torch.from_numpy(np.hstack(columns))
 
 
 def unpack(parameters: Sequence[Parameter], points: Tensor) -> dict[str, Tensor]:
@@ -76,9 +95,42 @@ def describe(descriptions: Mapping[str, Any]) -> list[Parameter]:
             check_count(f"shape of parameter {name!r}", length)
         check_total(name, total := total + math.prod(shape))
         link = Link(*Block(name, bounds=given.get("bounds")).interval)
-        start = _start(name, shape, link, given.get("init"))
-        parameters.append(Parameter(name, shape, [link] * math.prod(shape), *start))
+        init, transform = given.get("init"), None
+        if given.get("constraint") is not None:
+            if link.sides:
+                raise InputError(f"Give parameter {name!r} bounds or a constraint, not both.")
+            if name + FREE in descriptions:
+                raise InputError(f"Rename {name + FREE!r}: {name!r} is fitted under that name.")
+            transform = transform_of(given["constraint"], f"Parameter {name!r}")
+            shape, init = _unconstrained(name, shape, transform, init)
+        center, spread = _start(name, shape, link, init)
+        links, name = [link] * math.prod(shape), name + FREE * bool(transform)
+        parameters.append(Parameter(name, shape, links, center, spread, spread, transform))
     return parameters
+
+
+def _unconstrained(
+    name: str, shape: tuple[int, ...], transform: Transform, init: Any
+) -> tuple[tuple[int, ...], Tensor | None]:
+    """The shape of the numbers behind a constrained parameter, and those that give ``init``."""
+    try:
+        free = tuple(transform.inverse_shape(torch.Size(shape)))
+    except (ValueError, IndexError):
+        free = (0,)
+    if 0 in free or len(shape) < transform.codomain.event_dim:
+        example = "(3, 3)" if transform.codomain.event_dim == 2 else "3"
+        raise InputError(
+            f"The constraint of parameter {name!r} needs a shape such as {example}, not {shape}."
+        )
+    if init is None:
+        return free, None
+    try:
+        value = torch.as_tensor(init, dtype=torch.float64).detach().expand(shape)
+        if torch.allclose(transform(start := transform.inv(value)), value, atol=1e-6):
+            return free, start
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    raise InputError(f"init of parameter {name!r} must have shape {shape} and meet its constraint.")
 
 
 def _start(name: str, shape: tuple[int, ...], link: Link, init: Any) -> tuple[Array, Array]:
@@ -100,9 +152,11 @@ def _start(name: str, shape: tuple[int, ...], link: Link, init: Any) -> tuple[Ar
 def group(parameters: Sequence[Parameter], joint: Any) -> list[tuple[list[Parameter], bool]]:
     """The parameters in order, each alone or with its partners; and whether they share a block."""
     by_name = {p.name: p for p in parameters}
+    own = {p.name.removesuffix(FREE): p.name for p in parameters if p.transform}
     partners: dict[str, list[str]] = {}
     for item in [joint] if isinstance(joint, str) else joint or ():
         names = list(item) if isinstance(item, list | tuple) else [item]
+        names = [own.get(name, name) if isinstance(name, str) else name for name in names]
         for name in names:
             if not isinstance(name, str) or name not in by_name:
                 raise InputError(f"joint names {name!r}, but the parameters are {list(by_name)}.")

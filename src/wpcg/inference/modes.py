@@ -1,0 +1,202 @@
+"""From searches to a mixture: a transport map for each mode that holds mass."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import softmax
+
+from wpcg.core.errors import InputError
+from wpcg.core.marginals import Array
+from wpcg.inference.meanfield import Fit, batch, gaussianize, measure
+from wpcg.inference.search import DENSE, Climbs, climb, laplace, widths
+from wpcg.inference.transport import Affine, Map, Mixture
+from wpcg.inference.work import Evaluator, Limits
+
+WAVE_WORK = 3e5  # for one step of all of a wave's climbs
+FARTHEST = 50.0  # the widest starts, in units of the target's spread
+SLIGHT = 9.0  # nats below the heaviest mode from which a fitted mode is dropped
+ROUGH = 25.0  # the same before it is fitted, when its mass is only roughly known
+MOST_MODES = 32
+MOST_FAILURES = 3  # searches in a wave that find no mode, after which the rest are not followed up
+POOR = 1.0  # variance of the log ratios above which a fit is also tried from the model's own axes
+
+
+@dataclass(eq=False)
+class Peak:
+    """The end of a climb. It is ``regular`` if it is a mode with a Hessian."""
+
+    gaussian: Affine
+    value: float
+    regular: bool
+    fit: Fit
+
+
+@dataclass
+class Survey:
+    """What the searches found.
+
+    Attributes:
+        fits: One for each mode, heaviest first.
+        spiked: Whether log p rises above these modes somewhere, as in the neck of a funnel.
+        complete: False if new modes were still turning up when the searches ended.
+    """
+
+    fits: list[Fit] = field(default_factory=list)
+    spiked: bool = False
+    complete: bool = True
+
+    @property
+    def mixture(self) -> Mixture:
+        shares = softmax(np.nan_to_num([fit.log_mass for fit in self.fits], neginf=-1e300))
+        return Mixture([fit.map for fit in self.fits], 0.9 * shares + 0.1 / len(shares))
+
+
+def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Survey:
+    """Search for modes in waves, until one finds nothing new, and fit each by WPCG."""
+    density.stage("Searching for modes")
+    centre, spread = (part.numpy() for part in density.target.start())
+    u = batch(density, rng)
+    peaks: list[Peak] = []
+    complete, climbs = True, None
+    if density.target.unimodal and np.isfinite(density.values(centre[None])[0]):
+        _add(density, peaks, centre, spread, u)
+    if not (peaks and peaks[0].regular):
+        count = 4 if density.target.unimodal else density.affordable(WAVE_WORK, 8, 32)
+        for wave in range(max(limits.waves, 1)):
+            known = _heavy(peaks)
+            starts = _starts(density, centre, spread, known, count * (1 + (len(known) > 2)), rng)
+            found = climb(density, starts, spread, limits.climb)
+            climbs = climbs or found
+            _follow_up(density, peaks, found, u)
+            modes = [peak for peak in _heavy(peaks, SLIGHT) if peak.regular]
+            new = [peak for peak in modes if peak not in known]
+            distant = any((np.abs(p.gaussian.shift - centre) > 5 * spread).any() for p in new)
+            complete = not new or (len(modes) == 1 and (wave > 0 or not distant))
+            if complete or density.target.unimodal or len(modes) > MOST_MODES:
+                complete |= len(modes) == 1
+                break
+    density.stage("WPCG")
+    heavy = _heavy(peaks)
+    fits = [gaussianize(density, peak.fit, limits, rng) for peak in heavy[:MOST_MODES]]
+    best = max(fits, key=lambda fit: fit.elbo)
+    spiked = not max(peaks, key=lambda peak: peak.value).regular
+    if climbs is not None and (spiked or best.misfit > POOR):
+        fits.append(gaussianize(density, _on_the_way(density, climbs, u), limits, rng))
+    return Survey(_distinct(density, fits), spiked, complete)
+
+
+def _heavy(peaks: list[Peak], within: float = ROUGH) -> list[Peak]:
+    ranked = sorted(peaks, key=lambda peak: -peak.fit.log_mass)
+    return [peak for peak in ranked if peak.fit.log_mass >= ranked[0].fit.log_mass - within]
+
+
+def _starts(
+    density: Evaluator,
+    centre: Array,
+    spread: Array,
+    known: list[Peak],
+    count: int,
+    rng: np.random.Generator,
+) -> Array:
+    """Points near and far, and variations on the known modes; each drawn in until it is finite."""
+    scales = np.geomspace(0.3, FARTHEST, count).clip(min=1)[:, None]
+    offsets = spread * scales * rng.standard_normal((count, len(centre)))
+    offsets[0] = 0
+    anchors = np.tile(centre, (count, 1))
+    for row in range(count if known else 0):
+        peak = known[rng.integers(len(known))].gaussian
+        mode, noise = peak.shift, rng.standard_normal(len(centre))
+        # Other modes often are mirror images, or have their labels swapped.
+        start = [
+            centre + offsets[row],
+            mode * rng.choice([-1, 1], len(mode)),
+            mode + peak.sd * noise * rng.uniform(3, 30),
+            mode.mean() + (np.abs(mode - mode.mean()) + spread) * noise,
+            mode + np.abs(mode - centre) * noise,
+        ][row % 5]
+        anchors[row], offsets[row] = mode, start - mode
+    starts = anchors + offsets
+    for _ in range(8):
+        if (inside := np.isfinite(density.gradients(starts)[0])).all():
+            break
+        if inside.any() and not inside[0] and not known:  # the centre itself is outside
+            anchors[:] = starts[inside.argmax()]
+        starts[~inside] += 0.7 * (anchors - starts)[~inside]
+    if not inside.any():
+        raise InputError(
+            "The log density or its gradient is not finite at any start that was tried. Give each "
+            "restricted parameter its bounds, or an init at which both are finite."
+        )
+    return starts[inside]
+
+
+def _follow_up(density: Evaluator, peaks: list[Peak], climbs: Climbs, u: Array) -> None:
+    """Add the climbs' ends to ``peaks``, highest first, but for those on a known peak's slope."""
+    waiting = np.argsort(-climbs.values)
+    failures, compared = 0, 0
+    while len(waiting) and len(peaks) <= 2 * MOST_MODES:
+        for peak in peaks[compared:]:
+            same = _joined(density, climbs.points[waiting], climbs.values[waiting], peak)
+            waiting = waiting[~same]
+        compared = len(peaks)
+        if not len(waiting):
+            break
+        row, waiting = waiting[0], waiting[1:]
+        best = max((p for p in peaks if p.regular), key=lambda p: p.fit.log_mass, default=None)
+        # A lower peak may be wider, but hardly by more than e³ on every axis.
+        if best and climbs.values[row] < best.value - ROUGH - 3 * density.dim:
+            break
+        if failures >= MOST_FAILURES and (best is None or climbs.values[row] > best.value + 1):
+            if not climbs.ended[row] or failures >= 2 * MOST_FAILURES:
+                continue
+        failures += not _add(density, peaks, climbs.points[row], climbs.scales[row], u)
+
+
+def _add(density: Evaluator, peaks: list[Peak], x: Array, scale: Array, u: Array) -> bool:
+    """Finish a climb and add its peak, if that is new. Returns whether it is regular."""
+    gaussian, regular = laplace(density, x, scale)
+    value = density.values(gaussian.shift[None])
+    for peak in peaks:
+        if value[0] < peak.value + 1 and _joined(density, gaussian.shift[None], value, peak)[0]:
+            return regular
+    fit = measure(density, Map((gaussian,)), u)
+    peaks.append(Peak(gaussian, float(value[0]), regular, fit))
+    return regular
+
+
+def _joined(density: Evaluator, points: Array, values: Array, peak: Peak) -> Array:
+    """Whether the straight way from each point up to the peak crosses no valley."""
+    if not len(points):
+        return np.zeros(0, bool)
+    shares = np.array([0.03, 0.15, 0.35, 0.5, 0.65, 0.85])[:, None, None]
+    between = points + shares * (peak.gaussian.shift - points)
+    heights = density.values(between.reshape(-1, points.shape[1])).reshape(len(shares), -1)
+    return heights.min(0) > np.minimum(values, peak.value) - 0.1
+
+
+def _on_the_way(density: Evaluator, climbs: Climbs, u: Array) -> Fit:
+    """The best Gaussian on the model's own axes at a stop of the first climb.
+
+    A funnel's mass lies on the way to its highest point, not there.
+    """
+    fits = []
+    for x in np.unique(climbs.paths[:, 0], axis=0):
+        scale = climbs.scales[0]
+        if density.dim <= DENSE:
+            scale = widths(density, x, np.eye(density.dim))
+        fits.append(measure(density, Map((Affine(x, scale),)), u))
+    return max(fits, key=lambda fit: fit.elbo)
+
+
+def _distinct(density: Evaluator, fits: list[Fit]) -> list[Fit]:
+    """Without those that hold no mass, or whose centre a better fit covers."""
+    kept: list[Fit] = []
+    heaviest = max(fit.log_mass for fit in fits)
+    reach = density.dim + 2 * math.sqrt(density.dim)
+    for fit in sorted(fits, key=lambda fit: -fit.elbo):
+        centre = fit.map.forward(np.zeros((1, density.dim)))[0]
+        covered = any((other.map.inverse(centre) ** 2).sum() < reach for other in kept)
+        if not kept or (fit.log_mass > heaviest - SLIGHT and not covered):
+            kept.append(fit)
+    return kept

@@ -22,7 +22,7 @@ WORK = 2e8  # draws × the potential's cost
 
 
 def log_ratios(average: Average) -> Array | None:
-    """At draws from the fit. None if some marginal has no density, or V is not finite at its draws."""
+    """At draws from the fit; None if a marginal has no density, or V is not finite there."""
     generator, potential = seeded(0), average.potential
     count = int(np.clip(WORK / potential.cost, FEWEST, DRAWS))
     points, logs = [], np.zeros(count)

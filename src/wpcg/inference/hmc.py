@@ -120,7 +120,7 @@ class Chains:
         return float(np.nan_to_num(np.exp(-error.clip(min=0))).mean()), diverged
 
     def tune(self, acceptance: float, turns: int = WINDOW // 2) -> tuple[list[Array], float]:
-        """Adapt the step. Returns the z, gradients and modes visited, and the share that diverged."""
+        """Adapt the step. Returns each visit's z, gradient and mode, and the divergent share."""
         visits, sizes, divergent = [], [], []
         for turn in range(turns):
             accepted, diverged = self.transition()

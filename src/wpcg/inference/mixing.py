@@ -11,7 +11,7 @@ EXAMINED = 6  # coordinates, for each of two screens; ranking every one of thous
 
 @dataclass(frozen=True)
 class Mixing:
-    """The largest R̂ and the least ESS, of the bulk or the tails, and the coordinate of the first."""
+    """The largest R̂, the least ESS of a centre or a spread, and the coordinate of that R̂."""
 
     r_hat: float
     ess: float

@@ -147,9 +147,9 @@ def _follow_up(density: Evaluator, peaks: list[Peak], climbs: Climbs, u: Array) 
         # A lower peak may be wider, but hardly by more than e³ on every axis.
         if best and climbs.values[row] < best.value - ROUGH - 3 * density.dim:
             break
-        if failures >= MOST_FAILURES and (best is None or climbs.values[row] > best.value + 1):
-            if not climbs.ended[row] or failures >= 2 * MOST_FAILURES:
-                continue
+        higher = best is None or climbs.values[row] > best.value + 1
+        if higher and failures >= MOST_FAILURES * (1 + climbs.ended[row]):
+            continue
         failures += not _add(density, peaks, climbs.points[row], climbs.scales[row], u)
 
 

@@ -62,7 +62,7 @@ class _Triangular(Transform):
         if not self.unit:
             logs = lower.diagonal(0, -2, -1)
             return lower.tril(-1) + logs.exp()[..., None] * eye, logs.sum(-1)
-        # As torch's CorrCholeskyTransform: each entry takes a signed share of what its row has left.
+        # As torch's CorrCholeskyTransform: an entry takes a signed share of what its row has left.
         used = 2 * (math.log(2) - torch.logaddexp(lower, -lower))
         left = used.cumsum(-1) - used
         volume = (used + left.tril(-1) / 2).sum((-2, -1))

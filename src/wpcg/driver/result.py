@@ -109,7 +109,9 @@ class Result:
         if not (ran and self.problem is not None and self.problem.is_posterior):
             return None
         level = self.checkpoint.level if self.checkpoint else 0
-        return assess(self.problem, list(self.marginals.values()), level, self.status == "converged")
+        return assess(
+            self.problem, list(self.marginals.values()), level, self.status == "converged"
+        )
 
     def summary(self) -> "pd.DataFrame":
         """A row a parameter: mean, sd, for a posterior the corrected sd, and quantiles."""

@@ -20,7 +20,10 @@ inexact:  # errors injected into each step
   rate: 0.5
 diagnostics: 1  # measure W2 and the first variation every this many iterations; 0 for never
 reference: auto  # what w2_sq is measured against: auto or none
-uncertainty: true  # check a posterior's fit and correct its sds
+uncertainty: true  # check a mean-field fit and correct its sds
+infer: true  # for a regression or a log density, give the posterior too; false for mean field alone
+draws: 4000  # from the posterior
+effort: 1.0  # multiplies the limits on the work for the posterior
 device: cpu  # any torch device
 dtype: float64  # or float32
 threads: null  # null leaves it to torch and the launcher

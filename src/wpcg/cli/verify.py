@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 MOST_LINES = 8  # of differences in one part, so that the verdict stays on the screen
 TOLERANCE = 1e-9  # leaves room for the rounding of another processor, and no more
+MOST_ERRORS = 5  # standard errors between two posteriors; chance gives that once in a million
+TAIL_ERROR = 3  # the standard error of a 2.5% quantile, in those of a mean
 SAME_ANSWER = 0.01  # in sds: what two converged runs of different code may differ by
 
 
@@ -160,9 +162,23 @@ def _shift(folder: Path, again: Path) -> float:
         return np.inf
     if _gap(then.objective, now.objective) > SAME_ANSWER:
         return np.inf
+    if then.posterior is not None:
+        if now.posterior is None or then.posterior.reliable != now.posterior.reliable:
+            return np.inf
+        if not _same_posterior(then.posterior.summary(), now.posterior.summary()):
+            return np.inf
     gaps = np.abs(a.to_numpy() - b.to_numpy())
     with np.errstate(all="ignore"):
         return float(np.where(gaps > 0, gaps / a[["sd"]].to_numpy(), gaps).max())
+
+
+def _same_posterior(a: Any, b: Any) -> bool:
+    """Whether two summaries' means and intervals agree within their Monte Carlo error."""
+    if not a.index.equals(b.index):
+        return False
+    error = a["sd"] * np.sqrt(1 / a["ess"] + 1 / b["ess"])
+    scales = {"mean": 1.0, "lower": TAIL_ERROR, "upper": TAIL_ERROR}
+    return all(((a[k] - b[k]).abs() <= MOST_ERRORS * s * error).all() for k, s in scales.items())
 
 
 def _changes(then: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
@@ -184,6 +200,8 @@ def _numbers(folder: Path, summary: Record) -> dict[str, Any]:
         figures[f"the mean of {block}"] = marginal.mean
         figures[f"the covariance of {block}"] = marginal.cov
         figures |= {f"{block}'s array {k}": v for k, v in marginal.to_arrays().items()}
+    for name, draws in (result.posterior.draws if result.posterior else {}).items():
+        figures[f"the posterior of {name}"] = draws
     history = result.history.drop(columns="seconds")
     return figures | {f"the history of {name}": history[name] for name in history}
 

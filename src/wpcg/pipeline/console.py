@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from wpcg.core.errors import WpcgWarning
+from wpcg.inference import applies
+from wpcg.pipeline.record.folders import MEAN_FIELD, POSTERIOR, USABLE
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,14 +83,37 @@ def _cell(value: Any) -> str:
 
 
 def describe(result: "Result") -> str:
-    """The status, a short table of the marginals, and the problem's figures and notes."""
+    """The answer: the posterior if there is one, the solve's status and figures, and the notes."""
+    posterior, notes = result.posterior, result.notes
     lines = [f"{result.status}: {result.message}"]
-    if result.status in ("converged", "max_iterations"):
-        figures = {"objective": result.objective, **result.metrics}
+    figures = {k: v for k, v in result.metrics.items() if not k.startswith("posterior_")}
+    figures = {"objective": result.objective} | figures
+    if posterior is not None:
+        label = f"Mean-field solution, in {MEAN_FIELD} (its sds leave out the correlations)"
+        lines, notes = [*_posterior(result), label, *lines], [*posterior.notes, *notes]
+        lines.append(_listed(figures))
+    elif result.status in USABLE:
         if result.uncertainty and result.uncertainty.pareto_k is not None:
             figures["pareto_k"] = result.uncertainty.pareto_k
-        lines += ["", _head(result.summary(), "posterior.csv"), "", _listed(figures)]
-    return "\n".join([*lines, *(f"Note: {note}" for note in result.notes)])
+        label = "\nMean-field solution, not the posterior (its sds leave out the correlations)"
+        lines.append(label if applies(result.problem) else "")
+        file = MEAN_FIELD if "posterior" in result.info else POSTERIOR
+        lines += [_head(result.summary(), file), "", _listed(figures)]
+    return "\n".join([*lines, *[""] * bool(notes), *(f"Note: {n}" for n in dict.fromkeys(notes))])
+
+
+def _posterior(result: "Result") -> list[str]:
+    posterior, level = result.posterior, result.info["posterior"]["level"]
+    ends = {"lower": f"{50 - 50 * level:.4g}%", "upper": f"{50 + 50 * level:.4g}%"}
+    frame = posterior.summary(level).rename(columns=ends).round({"ess": 0})
+    verdict = "every check passed" if posterior.reliable else "NOT RELIABLE, see the warnings"
+    checks = {
+        name.removeprefix("posterior_"): value
+        for name, value in result.metrics.items()
+        if name.startswith("posterior_") and name != "posterior_reliable"
+    }
+    lines = [f"Posterior, by {posterior.method}: {verdict}", _head(frame, POSTERIOR)]
+    return [*lines, *[_listed(checks)] * bool(checks), ""]
 
 
 def _head(frame: "pd.DataFrame", file: str) -> str:

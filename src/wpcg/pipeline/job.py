@@ -93,7 +93,7 @@ class Job:
         limit = options["iterations"]
         code = provenance.code_version(map(settings.target, GROUPS))
         identity = {"data_hash": problem.data_hash, "code": code}
-        identity["id"] = key = digest(settings.essentials(), identity)
+        identity["id"] = key = digest(settings.essentials(problem), identity)
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
         base = self.place or settings.root / "runs" / f"{name}-{key}"
         with lock_run(base, key, limit, settings, self.separate, self.tell, self.warn) as stored:
@@ -191,8 +191,14 @@ class Job:
 
     def _finish(self, folder: Path, result: Result) -> Outcome:
         settings, frames = self.settings, outputs.Frames(folder)
-        outputs.assess(result, settings.uncertainty, self.warn)
+        if result.problem and settings.infers(result.problem):
+            options = {"draws": settings.draws, "seed": settings.seed, "effort": settings.effort}
+            outputs.add_posterior(result, options | {"progress": self.progress}, self.warn)
+        if result.posterior is None:
+            outputs.assess(result, settings.uncertainty, self.warn)
         self._answer(result)
+        if result.posterior is not None:  # the answer need not wait for mean field's own check
+            outputs.assess(result, settings.uncertainty, self.warn)
         if result.checkpoint and result.status in ("max_iterations", "interrupted"):
             storage.save_checkpoint(folder, result.checkpoint, self._record["attempt"])
         files = outputs.tables(result, self.warn) | self._inputs()
@@ -207,7 +213,9 @@ class Job:
         return self._close(folder, result)
 
     def _answer(self, result: Result, skipped: bool = False) -> None:
-        for message in (*result.warnings, *getattr(result.uncertainty, "warnings", ())):
+        # Beside the posterior itself, doubts about mean field as a stand-in would only mislead.
+        check = result.uncertainty if result.posterior is None else None
+        for message in (*result.warnings, *(check.warnings if check else ())):
             self.warn(message)
         with outputs.optional("The table on the screen", self.warn):
             self.on_answer(result, skipped)

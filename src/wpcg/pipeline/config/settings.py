@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.inference import applies
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments
 from wpcg.pipeline.record.folders import HOUSEKEEPING
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 GROUPS = ("problem", "scheme", "solver", "step")
 LONGEST_EXPERIMENT = 200  # characters; MLflow's column holds 256
+MOST_DRAWS = 10**7  # 80 MB a parameter
 MOST_THREADS = 1024  # more than any machine has cores, so a typing slip
 
 
@@ -89,6 +91,9 @@ class Settings(Destination):
     diagnostics: int = 1
     reference: Literal["auto", "none"] = "auto"
     uncertainty: bool = True
+    infer: bool = False  # as in the configs that lack the key; conf/config.yaml turns it on
+    draws: int = 4000
+    effort: float = 1.0
     device: str = "cpu"
     dtype: Literal["float64", "float32"] = "float64"
     threads: int | None = None
@@ -105,6 +110,8 @@ class Settings(Destination):
         check_count("seed", settings.seed, least=0)
         check_count("diagnostics", settings.diagnostics, least=0)
         check_positive("checkpoint_seconds", settings.checkpoint_seconds, zero=True)
+        check_count("draws", settings.draws, most=MOST_DRAWS)
+        check_positive("effort", settings.effort)
         if settings.iterations is not None:
             check_count("iterations", settings.iterations, least=0)
         if settings.tolerance is not None:
@@ -119,9 +126,13 @@ class Settings(Destination):
     def as_dict(self) -> dict[str, Any]:
         return dict.fromkeys(GROUPS) | asdict(self)  # the choices come first
 
-    def essentials(self) -> dict[str, Any]:
+    def infers(self, problem: "Problem") -> bool:
+        return self.infer and applies(problem)
+
+    def essentials(self, problem: "Problem") -> dict[str, Any]:
         """What identifies a run. ``iterations`` does not, so that raising it continues one."""
-        left_out = (*HOUSEKEEPING, "iterations")
+        idle = () if self.infers(problem) else ("infer", "draws", "effort")
+        left_out = (*HOUSEKEEPING, "iterations", *idle)
         config = {key: value for key, value in self.as_dict().items() if key not in left_out}
         return config | {"experiment": self.experiment}
 

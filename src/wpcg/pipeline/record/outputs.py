@@ -8,10 +8,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import yaml
 
 from wpcg.core.marginals import Marginal
 from wpcg.driver.result import Result
+from wpcg.inference import applies
 from wpcg.pipeline import signals
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import slug, write_files
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 
 Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
+LEVEL = 0.95  # of the posterior's intervals, unless the problem has a `level`
 MOST_FRAMES = 64  # a few seconds of film; each costs about a tenth of a second to draw
 
 
@@ -39,28 +42,66 @@ def optional(what: str, warn: Warn) -> Iterator[None]:
         warn(f"{what} could not be made ({type(error).__name__}: {error}).")
 
 
+@contextmanager
+def _after_the_solve(what: str, result: Result, warn: Warn) -> Iterator[None]:
+    """Work that may be long. Ctrl-C here leaves the run to be finished next time."""
+    try:
+        with optional(what, warn), signals.interruptible():
+            yield
+    except KeyboardInterrupt:
+        result.status, result.message = "interrupted", f"{what} was interrupted."
+
+
+def add_posterior(result: Result, options: Mapping[str, Any], warn: Warn) -> None:
+    """Settle ``result.posterior``, with its facts in ``info`` and its figures in ``metrics``."""
+    if result.status not in folders.USABLE or result.problem is None:
+        return
+    result.info["posterior"] = {"method": None, "reliable": False}
+    with _after_the_solve("The posterior", result, warn):
+        from wpcg.inference.infer import infer
+
+        result.posterior = infer(result.problem, **options)
+    if (posterior := result.posterior) is not None:
+        facts = {key: getattr(posterior, key) for key in ("method", "reliable", "seconds")}
+        result.info["posterior"] = facts | {"level": getattr(result.problem, "level", LEVEL)}
+        figures = {"reliable": posterior.reliable, "pareto_k": posterior.pareto_k}
+        figures |= {"log_evidence": posterior.log_evidence}
+        figures |= {key: posterior.diagnostics.get(key) for key in ("r_hat", "divergences")}
+        result.metrics |= {f"posterior_{k}": float(v) for k, v in figures.items() if v is not None}
+
+
 def assess(result: Result, wanted: bool, warn: Warn) -> None:
-    """Settle ``result.uncertainty``. Ctrl-C here leaves the run to be finished next time."""
+    """Settle ``result.uncertainty``."""
     found = None
     if wanted and result.status in folders.USABLE:
-        try:
-            with optional("The uncertainty check", warn), signals.interruptible():
-                found = result.uncertainty
-        except KeyboardInterrupt:
-            result.status, result.message = "interrupted", "Interrupted while checking the fit."
+        with _after_the_solve("The uncertainty check", result, warn):
+            found = result.uncertainty
     result.uncertainty = found
 
 
 def tables(result: Result, warn: Warn) -> dict[str, bytes]:
-    """``posterior.csv`` and the problem's own tables."""
-    files = {}
-    if result.status in folders.USABLE:
-        with optional("The table of the marginals", warn):
-            files["posterior.csv"] = to_csv(result.summary().rename_axis("parameter").reset_index())
-        if result.problem and result.problem.artifacts:
-            with optional("The problem's tables", warn):
-                for name, frame in result.problem.artifacts(result).items():
-                    files[f"{slug(name.removesuffix('.csv'))}.csv"] = to_csv(frame)
+    """The tables of the marginals and of the posterior, and the problem's own."""
+    files, problem = {}, result.problem
+    if result.status not in folders.USABLE:
+        return {}
+    with optional("The problem's tables", warn):
+        if own := getattr(problem, "tables", None):
+            frames = own(result.posterior or result)
+        else:
+            frames = problem.artifacts(result) if problem and problem.artifacts else {}
+        for name, frame in frames.items():
+            files[f"{slug(name.removesuffix('.csv'))}.csv"] = to_csv(frame)
+    with optional("The table of the marginals", warn):
+        name = folders.MEAN_FIELD if "posterior" in result.info else folders.POSTERIOR
+        files.setdefault(name, to_csv(result.summary().rename_axis("parameter").reset_index()))
+    if (posterior := result.posterior) is not None:
+        with optional("The table of the posterior", warn):
+            frame = posterior.summary(result.info["posterior"]["level"])
+            # Scripts read the mean-field table's columns from this file too.
+            levels = np.quantile(posterior.columns()[1], [0.025, 0.5, 0.975], axis=0)
+            frame["corrected_sd"] = frame["sd"]
+            frame[["2.5%", "50%", "97.5%"]] = levels.T
+            files[folders.POSTERIOR] = to_csv(frame.reset_index())
     return files
 
 
@@ -82,14 +123,23 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
     listed = [folder / name for name in summary["files"] if name.endswith(".png")]
     if listed and all(path.exists() for path in listed):
         return
-    from wpcg.plots import history
+    from wpcg.plots import history, style
 
     pictures = {}
     with optional("The figure of the history", warn):
         pictures["convergence"] = history.convergence(result)
     if result.status in folders.USABLE:
         with optional("The figure of the marginals", warn):
-            pictures["marginals"] = history.marginals(result)
+            figure = result.plot()
+            if result.problem and applies(result.problem):
+                figure.suptitle("Mean-field marginals", fontsize=10)
+            pictures["marginals"] = style.png(figure)
+        if result.posterior is not None:
+            with optional("The figure of the posterior", warn):
+                pictures["posterior"] = style.png(result.posterior.plot())
+        if own := getattr(result.problem, "figures", None):
+            with optional("The problem's figures", warn):
+                pictures |= {n: style.png(f) for n, f in own(result.posterior or result).items()}
     with optional("The figures", warn):
         files = {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
         storage.add_files(folder, summary, files)

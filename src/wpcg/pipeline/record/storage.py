@@ -5,6 +5,7 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,11 @@ def load(run_dir: str | Path) -> Result:
             from wpcg.diagnostics.uncertainty import Uncertainty
 
             result.uncertainty = Uncertainty.from_arrays(_arrays(folder / folders.UNCERTAINTY))
+        if folders.DRAWS in summary["files"]:
+            from wpcg.inference.posterior import Posterior
+
+            result.posterior = Posterior.from_arrays(_arrays(folder / folders.DRAWS))
+            result.posterior.seconds = summary["info"]["posterior"]["seconds"]
     return result
 
 
@@ -52,6 +58,9 @@ def save(folder: Path, result: Result, record: Record, extras: Mapping[str, byte
     files[folders.MARGINALS] = pack(list(result.marginals.values()))
     if result.uncertainty is not None:
         files[folders.UNCERTAINTY] = _npz(result.uncertainty.to_arrays()).getvalue()
+    if result.posterior is not None:
+        # Its time is in the summary, so that these bytes repeat.
+        files[folders.DRAWS] = _npz(replace(result.posterior, seconds=0.0).to_arrays()).getvalue()
     plain = ("status", "message", "objective", "iterations", "solve_seconds", "metrics")
     summary: Record = (
         {"format_version": folders.FORMAT_VERSION}

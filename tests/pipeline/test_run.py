@@ -32,7 +32,7 @@ def test_help_imports_nothing_heavy():
 def test_the_default_run_fits_pima(cli):
     output = cli("run", "tracking.enabled=false")
     folder = only(run_folders())
-    assert output.startswith("converged")
+    assert "\nconverged: " in output
     assert "glucose" in output.lower()
     assert str(folder) in output
     assert "could not be made" not in output

@@ -28,6 +28,7 @@ from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import LockedRun, lock_run
 
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
+NARROW = "Mean field is too narrow"  # a warning that is moot beside the posterior itself
 
 
 @dataclass
@@ -62,6 +63,7 @@ class Job:
     show_warning: Callable[[str], None] = console.warn
     warnings: list[str] = field(default_factory=list, init=False)
     _record: Record = field(default_factory=dict, init=False)
+    _infers: bool = field(default=False, init=False)
     _folder: Path | None = field(default=None, init=False)  # set once it is ours to write
 
     def run(self) -> Outcome:
@@ -74,7 +76,7 @@ class Job:
             return self._failed(error, self.failure_folder)
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
+        if message not in self.warnings and not (self._infers and message.startswith(NARROW)):
             self.warnings.append(message)
             self.show_warning(message)
 
@@ -84,7 +86,7 @@ class Job:
         with signals.interruptible():
             torch.manual_seed(settings.seed)  # a user's problem may draw from it
             problem, options = settings.build()
-        solver = options["solver"]
+        self._infers, solver = settings.infers(problem), options["solver"]
         if self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
         longer = None if isinstance(options["step"], Auto) else solver.set_step_iterations
@@ -191,7 +193,7 @@ class Job:
 
     def _finish(self, folder: Path, result: Result) -> Outcome:
         settings, frames = self.settings, outputs.Frames(folder)
-        if result.problem and settings.infers(result.problem):
+        if self._infers:
             options = {"draws": settings.draws, "seed": settings.seed, "effort": settings.effort}
             outputs.add_posterior(result, options | {"progress": self.progress}, self.warn)
         if result.posterior is None:
@@ -204,8 +206,7 @@ class Job:
         files = outputs.tables(result, self.warn) | self._inputs()
         if settings.animate and result.status != "interrupted":
             files |= frames.draw(result, self.warn)
-        doubts = getattr(result.uncertainty, "warnings", ())  # which it keeps itself
-        result.warnings = [w for w in self.warnings if w in result.warnings or w not in doubts]
+        result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
         folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
         storage.save(folder, result, self._record | {"ended": time.time()}, files)
         if result.status in ("converged", "diverged"):  # it will never be continued

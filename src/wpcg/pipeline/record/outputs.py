@@ -1,5 +1,6 @@
 """What a run folder holds beside the result. A failure here warns, and costs no result."""
 
+import io
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,7 +28,7 @@ LEVEL = 0.95  # of the posterior's intervals, unless the problem has a `level`
 MOST_FRAMES = 64  # a few seconds of film; each costs about a tenth of a second to draw
 
 
-class _Dumper(yaml.SafeDumper):
+class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[misc]
     """Writes a path as text."""
 
 
@@ -57,6 +58,7 @@ def add_posterior(result: Result, options: Mapping[str, Any], warn: Warn) -> Non
     if result.status not in folders.USABLE or result.problem is None:
         return
     result.info["posterior"] = {"method": None, "reliable": False}
+    result.metrics["posterior_reliable"] = 0.0
     with _after_the_solve("The posterior", result, warn):
         from wpcg.inference.infer import infer
 
@@ -123,7 +125,7 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
     listed = [folder / name for name in summary["files"] if name.endswith(".png")]
     if listed and all(path.exists() for path in listed):
         return
-    from wpcg.plots import history, style
+    from wpcg.plots import history
 
     pictures = {}
     with optional("The figure of the history", warn):
@@ -133,16 +135,24 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
             figure = result.plot()
             if result.problem and applies(result.problem):
                 figure.suptitle("Mean-field marginals", fontsize=10)
-            pictures["marginals"] = style.png(figure)
+            pictures["marginals"] = _png(figure)
         if result.posterior is not None:
             with optional("The figure of the posterior", warn):
-                pictures["posterior"] = style.png(result.posterior.plot())
+                pictures["posterior"] = _png(result.posterior.plot())
         if own := getattr(result.problem, "figures", None):
             with optional("The problem's figures", warn):
-                pictures |= {n: style.png(f) for n, f in own(result.posterior or result).items()}
+                pictures |= {n: _png(f) for n, f in own(result.posterior or result).items()}
     with optional("The figures", warn):
         files = {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
         storage.add_files(folder, summary, files)
+
+
+def _png(figure: Any) -> bytes:
+    from wpcg.plots.style import missing_glyphs_allowed
+
+    with missing_glyphs_allowed():
+        figure.savefig(stream := io.BytesIO(), format="png")
+    return stream.getvalue()
 
 
 @dataclass(frozen=True)

@@ -19,14 +19,13 @@ from wpcg.core.problem import Block
 from wpcg.core.translation import Shift, solve_shift
 from wpcg.potentials.regression.design import PIECE, WIDE, DesignMatrix, WideNewton
 from wpcg.potentials.regression.family import Family
-from wpcg.potentials.regression.model import GLM, coupling
+from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS, coupling
 from wpcg.potentials.regression.predictor import Predictor, irregularity
 from wpcg.potentials.table import Table
 
 SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
 NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
 SPLICE = 9.001  # in sds: the series gives way to the rows just beyond a table's first panel
-NEWTON_STEPS, HALVINGS = 100, 60  # far more than a convex V needs
 DECREMENT = (2.0, 0.1)  # Newton's, to stop at; a small table gets two further steps, a large none
 
 Profile = Callable[[Tensor], Tensor]  # t (k,) ↦ Σ_i E A(η_i + column_i · t), in float64
@@ -37,19 +36,14 @@ class CanonicalFamily(Family):
 
     mild: float  # a term of this sd or less is well described by six derivatives of A
     smoothing: float  # how much the rest of η's sd adds to ``mild``
-    inverse_link: Callable[[Array], Array]
 
     @abstractmethod
     def expected(self, law: Predictor, order: int) -> Tensor:
         """E A^(k)(η_i) for k = 0 to ``order``, shape (order + 1, n)."""
 
     @abstractmethod
-    def profile(self, law: Predictor, column: Tensor) -> Profile:
-        """The expected loss when a known multiple of ``column`` is added to η."""
-
-    def constant(self, y: Tensor) -> float:
-        """The part of −log likelihood that is free of η."""
-        return 0.0
+    def profile(self, law: Predictor, column: Tensor, counts: Tensor) -> Profile:
+        """The expected A when a known multiple of ``column`` is added to η; rows have weights."""
 
     @abstractmethod
     def peak(self, y: Tensor) -> Tensor:
@@ -64,7 +58,9 @@ class CanonicalFamily(Family):
         return []
 
 
-def summed(loss: Callable[[slice, Tensor], Tensor], column: Tensor, nodes: int) -> Profile:
+def summed(
+    loss: Callable[[slice, Tensor], Tensor], column: Tensor, counts: Tensor, nodes: int
+) -> Profile:
     """A profile from ``loss(rows, shifts (k, rows))``, which holds ``nodes`` numbers a shift."""
 
     def profile(t: Tensor) -> Tensor:
@@ -72,7 +68,7 @@ def summed(loss: Callable[[slice, Tensor], Tensor], column: Tensor, nodes: int) 
         size = max(1, 2 * PIECE // (nodes * len(t)))
         for start in range(0, len(column), size):
             rows = slice(start, start + size)
-            total += loss(rows, t[:, None] * column[rows]).sum(-1, dtype=torch.float64)
+            total += loss(rows, t[:, None] * column[rows]).double() @ counts[rows].double()
         return total
 
     return profile
@@ -82,10 +78,6 @@ class CanonicalGLM(GLM):
     """The regression of a ``CanonicalFamily``."""
 
     family: CanonicalFamily
-
-    @cached_property
-    def constant(self) -> float:
-        return self.family.constant(self.y) + self.priors.constant
 
     def average(
         self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
@@ -97,9 +89,8 @@ class CanonicalGLM(GLM):
 
     @cached_property
     def wide(self) -> WideNewton:
-        return WideNewton(
-            self.design, self.family.typical_curvature(self.y), self.priors.scale**-2.0
-        )
+        typical = self.family.typical_curvature(self.y) * self.count / self.design.n
+        return WideNewton(self.design, typical, self.priors.scale**-2.0)
 
     def shift(self, weights: Tensor, bend: Array, gradient: Array) -> Shift:
         """Newton's step, given the curvature of each row's loss and of each prior."""
@@ -111,21 +102,23 @@ class CanonicalGLM(GLM):
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
         """Estimated at the current means, and where the curvature is largest or at the data."""
         mean = self.design.tensor(np.array([float(m.mean) for m in marginals]))
-        weights = [self.family.derivatives(self._eta(mean), self.y)[1], self.family.peak(self.y)]
-        return Lipschitz(max(coupling(self.design.gram(w)) for w in weights), estimated=True)
+        weights = [self.family.derivatives(self.eta(mean), self.y)[1], self.family.peak(self.y)]
+        return Lipschitz(max(coupling(self.information(w[None])) for w in weights), estimated=True)
 
-    def laplace(self) -> tuple[Array, Array]:
+    @cached_property
+    def mode(self) -> tuple[Array, Array]:
         """Damped Newton on V, to within a fraction of an sd."""
         design, priors = self.design, self.priors
 
         def evaluate(theta: Array) -> tuple[float, Tensor]:
-            eta = self._eta(design.tensor(theta))
-            return float(self._loss(eta, self.y).sum()) + priors.penalty(theta).sum(), eta
+            eta = self.eta(design.tensor(theta))
+            loss = self.family.total(eta.clone(), self.y, self.weights)
+            return float(loss) + priors.penalty(theta).sum(), eta
 
         theta = priors.loc
         value, eta = evaluate(theta)
         for _ in range(NEWTON_STEPS):
-            residuals, weights = self.family.derivatives(eta, self.y)
+            residuals, weights = map(self.weighted, self.family.derivatives(eta, self.y))
             _, slope, bend = priors.derivatives(theta)
             gradient = (design.columns @ residuals).double().cpu().numpy() + slope
             step = self.shift(weights, np.abs(bend), gradient).step
@@ -140,14 +133,14 @@ class CanonicalGLM(GLM):
             else:
                 break
             theta, value = theta + step, trial
-        return self._towards_mean(theta, self._sds(weights, bend))
+        return theta, self._sds(weights, bend)
 
     def _sds(self, weights: Tensor, bend: Array) -> Array:
         return (self.design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)) ** -0.5
 
-    def _towards_mean(self, theta: Array, sds: Array) -> tuple[Array, Array]:
+    def laplace(self) -> tuple[Array, Array]:
         """Two Newton steps from the mode to the best Gaussians, which save whole iterations."""
-        design = self.design
+        design, (theta, sds) = self.design, self.mode
         for _ in range(2 if design.n * design.m <= PIECE else 0):
             table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
             if not table[1].max() < 2:  # too wide for steps without a line search
@@ -156,7 +149,8 @@ class CanonicalGLM(GLM):
                 table[0] += self.offset
             _, fitted, weights = self.family.expected(Predictor(table, {}), 2)
             _, slope, bend = self.priors.derivatives(theta)
-            gradient = (design.columns @ (fitted - self.y)).double().cpu().numpy() + slope
+            gradient = self.pull(fitted - self.y).double().cpu().numpy() + slope
+            weights = self.weighted(weights)
             theta = theta + np.nan_to_num(self.shift(weights, np.abs(bend), gradient).step)
             sds = self._sds(weights, bend)
         return theta, sds
@@ -204,7 +198,7 @@ class CanonicalAverage(Average):
         losses = model.family.expected(self.law, order)
         losses[0].addcmul_(model.y, self.law.cumulants[0], value=-1)
         losses[1].sub_(model.y)
-        return losses
+        return model.weighted(losses)
 
     @cached_property
     def _derivatives(self) -> Array:
@@ -287,7 +281,9 @@ def _exact(
     rows = model.design.columns[j] != 0 if rows is None else rows
     column = model.design.columns[j][rows]
     others = law.rows(rows).minus(j, column, cumulants)
-    profile, pull = model.family.profile(others, column), (column @ model.y[rows]).double()
+    counts = torch.ones_like(column) if model.weights is None else model.weights[rows]
+    profile = model.family.profile(others, column, counts)
+    pull = (column @ (counts * model.y[rows])).double()
 
     def function(x: Tensor) -> Tensor:
         at = x[:, 0].double()

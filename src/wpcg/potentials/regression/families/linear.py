@@ -16,7 +16,7 @@ from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import solve_shift
-from wpcg.potentials.regression.family import Family, Own
+from wpcg.potentials.regression.family import Auxiliary, Family, NoisePrior, Own, row_count, row_sum
 from wpcg.potentials.regression.model import GLM, coupling
 
 
@@ -29,58 +29,53 @@ class LinearGLM(GLM):
 
     @cached_property
     def gram(self) -> Array:
-        return self.design.gram(torch.ones_like(self.y))
+        return self.design.gram(self.weighted(torch.ones_like(self.y)))
 
     @cached_property
     def log_weight(self) -> float:
         """The coefficient of log σ in V."""
-        return self.design.n + (2 * self.noise_prior[0] + 1 if self.noise_sd is None else 0)
+        return self.count + (2 * self.noise_prior[0] + 1 if self.noise_sd is None else 0)
 
     @cached_property
-    def constant(self) -> float:
-        total = self.design.n * math.log(2 * math.pi) / 2 + self.priors.constant
-        if self.noise_sd is not None:
-            return total
-        shape, scale = self.noise_prior
-        return total + math.lgamma(shape) - shape * math.log(scale) - math.log(2)
+    def noise_constant(self) -> float:
+        """What ``noise_energy`` leaves out of ``rest``."""
+        one = self.y.new_full((1,), self.noise_sd or 1.0, dtype=torch.float64)
+        return float(self.rest([one]) - self.noise_energy(one, 0.0))
 
     def noise_energy(self, sigma: Tensor, squares: Tensor | float) -> Tensor:
         """The terms of V that hold σ, given the sum of squared residuals."""
         scale = self.noise_prior[1] if self.noise_sd is None else 0.0
         return (squares / 2 + scale) / sigma**2 + self.log_weight * sigma.log()
 
-    def _loss(self, eta: Tensor, y: Tensor) -> Tensor:
-        return (y - eta) ** 2
-
-    def _scaled(self, loss: Tensor, joint: Tensor) -> Tensor:
-        sigma = joint[..., -1] if self.noise_sd is None else joint.new_tensor(self.noise_sd)
-        return self.noise_energy(sigma, loss)
-
     def average(
         self, blocks: Sequence[Block], marginals: Sequence[Marginal], level: int = 0
     ) -> Average:
         return LinearAverage(self, blocks, marginals, level)
 
+    def squares(self, residuals: Tensor) -> float:
+        return float(self.weighted(residuals).double() @ residuals.double())
+
     def _sigma(self, theta: Array) -> float:
         if self.noise_sd is not None:
             return self.noise_sd
         residuals = self.target - self.design.tensor(theta) @ self.design.columns
-        return math.sqrt((float(residuals @ residuals) + 2 * self.noise_prior[1]) / self.log_weight)
+        return math.sqrt((self.squares(residuals) + 2 * self.noise_prior[1]) / self.log_weight)
 
-    def laplace(self) -> tuple[Array, Array]:
+    @cached_property
+    def mode(self) -> tuple[Array, Array]:
         """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
         theta, unknown = self.priors.loc, self.noise_sd is None
         for _ in range(6 if unknown else 2):
             precision = self._sigma(theta) ** -2
             residuals = self.target - self.design.tensor(theta) @ self.design.columns
-            pull = (self.design.columns @ residuals).double().cpu().numpy()
+            pull = self.pull(residuals).double().cpu().numpy()
             _, slope, bend = self.priors.derivatives(theta)
             hessian = precision * self.gram + np.diag(np.abs(bend))
             theta = theta + solve_shift(hessian, slope - precision * pull).step
         sds = hessian.diagonal() ** -0.5
         if not unknown:
             return theta, sds
-        spread = (2 * self.design.n) ** -0.5
+        spread = (2 * self.count) ** -0.5
         return np.append(theta, -math.log(precision) / 2), np.append(sds, spread)
 
     def start(self) -> list[Distribution]:
@@ -88,9 +83,7 @@ class LinearGLM(GLM):
         normals = self._normals(sigma**-2)
         if self.noise_sd is not None:
             return normals
-        loc, scale = torch.tensor(
-            [math.log(sigma), (2 * self.design.n) ** -0.5], dtype=torch.float64
-        )
+        loc, scale = torch.tensor([math.log(sigma), (2 * self.count) ** -0.5], dtype=torch.float64)
         return [*normals, LogNormal(loc, scale)]
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
@@ -128,7 +121,7 @@ class LinearAverage(Average):
     @cached_property
     def _squares(self) -> float:
         """The expected sum of squared residuals."""
-        at_mean = float(self._residuals.double().square().sum())
+        at_mean = self.potential.squares(self._residuals)
         return at_mean + float(self.potential.norms @ self._moments[1])
 
     @cached_property
@@ -150,18 +143,18 @@ class LinearAverage(Average):
 
     @cached_property
     def _pull(self) -> Array:
-        return (self.potential.design.columns @ self._residuals).double().cpu().numpy()
+        return self.potential.pull(self._residuals).double().cpu().numpy()
 
     def energy(self) -> float:
         model, (sigma, weights) = self.potential, self._noise
         noise = weights @ model.noise_energy(torch.from_numpy(sigma), self._squares).numpy()
-        return float(noise + self._prior[0].sum()) + model.constant
+        return float(noise + self._prior[0].sum()) + model.noise_constant
 
     def field(self, j: int) -> Field:
         model = self.potential
         if j == model.design.m:
             return FunctionField(lambda x: model.noise_energy(x[:, 0], self._squares))
-        pull = float(model.design.columns[j] @ self._residuals)
+        pull = float(model.design.columns[j] @ model.weighted(self._residuals))
         return FunctionField(lambda x: self._parabola(j, pull, x[:, 0]))
 
     def _parabola(self, j: int, pull: float, x: Any) -> Any:
@@ -196,9 +189,39 @@ class LinearAverage(Average):
         return self.hessian * slopes * slopes[:, None]
 
 
-class Linear(Family):
-    name, outcome, options, potential = "linear", "real", ("noise_sd", "noise_prior"), LinearGLM
-    prior_scale = 100.0  # collinear slopes can be large
+class Measurements(Family):
+    """Real outcomes with the identity link, and a noise scale σ as the first auxiliary."""
+
+    outcome, weak_scale = "real", 100.0  # far beyond any slope that the outcome's spread allows
+
+    def penalty(self, own: Own, noise_prior: NoisePrior | None) -> Tensor:
+        if noise_prior is None:
+            return torch.zeros_like(own[0])
+        shape, scale = noise_prior
+        constant = math.lgamma(shape) - shape * math.log(scale) - math.log(2)
+        return scale / own[0] ** 2 + (2 * shape + 1) * own[0].log() + constant
+
+    def guess(self, y: Tensor, eta: Tensor, weights: Tensor | None) -> list[float]:
+        return [math.sqrt(row_sum((y - eta) ** 2, weights) / row_count(y, weights)) or 1.0]
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def level(self, y: Array, offset: Array | None, weights: Array | None = None) -> float:
+        return float(np.average(y if offset is None else y - offset, weights=weights))
+
+    def unit(self, y: Array, offset: Array | None, weights: Array | None = None) -> float:
+        values = y if offset is None else y - offset
+        variance = np.average((values - self.level(y, offset, weights)) ** 2, weights=weights)
+        return math.sqrt(variance) or abs(float(values[0])) or 1.0
+
+    def prior_unit(self, scale: float, unit: float, level: float) -> float:
+        return scale * math.hypot(unit, level)
+
+
+class Linear(Measurements):
+    name, options, potential = "linear", ("noise_sd", "noise_prior", "batch_size"), LinearGLM
+    auxiliary, prior_scale = (Auxiliary("noise_sd"),), 100.0
 
     def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
         return ((y - eta) / own[0]) ** 2 / 2
@@ -206,13 +229,18 @@ class Linear(Family):
     def derivatives(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
         return [(eta - y) / own[0] ** 2, torch.ones_like(eta) / own[0] ** 2]
 
-    def level(self, y: Array, offset: Array | None) -> float:
-        return float(y.sum()) / len(y) - (0.0 if offset is None else float(offset.mean()))
+    def slopes(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
+        first = (eta - y) / own[0] ** 2
+        return [first, -first * first * own[0]]
 
-    def unit(self, y: Array, offset: Array | None) -> float:
-        values = y if offset is None else y - offset
-        return float(values.std()) or abs(float(values[0])) or 1.0
+    def normaliser(self, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
+        return row_count(y, weights) * (own[0].log() + math.log(2 * math.pi) / 2)
 
-    def prior_unit(self, y: Array, offset: Array | None, intercept: bool) -> float:
-        level = 0.0 if intercept else self.level(y, offset)
-        return self.prior_scale * math.hypot(self.unit(y, offset), level)
+    def sample(
+        self,
+        eta: Array,
+        own: Sequence[Array],
+        rng: np.random.Generator,
+        trials: Array | None = None,
+    ) -> Array:
+        return np.asarray(eta + own[0] * rng.standard_normal(eta.shape))

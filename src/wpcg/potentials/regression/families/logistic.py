@@ -1,6 +1,7 @@
 """Two classes: P(y = 1) = sigmoid(η)."""
 
 import math
+from collections.abc import Sequence
 from functools import cache, partial
 from weakref import WeakKeyDictionary
 
@@ -12,21 +13,27 @@ from torch import Tensor
 from wpcg.core.marginals import Array, Marginal
 from wpcg.potentials.regression.canonical import CanonicalFamily, CanonicalGLM, Profile, summed
 from wpcg.potentials.regression.design import PIECE
-from wpcg.potentials.regression.family import Own
+from wpcg.potentials.regression.family import Own, row_sum
 from wpcg.potentials.regression.predictor import Predictor
 
 FOUR_NODES, EIGHT_NODES = 0.02, 1.0  # the largest variance of η that so many nodes resolve
 _SPACING, _LAST = 0.05, 30.0  # of a marginal's tabulated characteristic function, in 1/sd
 _TABLES: "WeakKeyDictionary[Marginal, Tensor]" = WeakKeyDictionary()
+FACTORS = 16  # of 1 + exp η that share one logarithm; their product is finite up to η = 44
 softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float64
 
 
 class Logistic(CanonicalFamily):
     """A = softplus: Gauss–Hermite quadrature where η is narrow, a Fourier integral elsewhere."""
 
-    name, outcome, options, potential = "logistic", "binary", ("positive",), CanonicalGLM
+    name, outcome, options, potential = (
+        "logistic",
+        "binary",
+        ("positive", "batch_size"),
+        CanonicalGLM,
+    )
     prior_scale, fixed_prior = 2.0, True
-    mild, smoothing, inverse_link = 0.75, 0.15, staticmethod(expit)
+    mild, smoothing = 0.75, 0.15
 
     def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
         return softplus(eta) - y * eta
@@ -35,9 +42,36 @@ class Logistic(CanonicalFamily):
         p = eta.sigmoid()
         return [p - y, p * (1 - p)]
 
-    def level(self, y: Array, offset: Array | None) -> float:
-        shift = 0.0 if offset is None else float(offset.mean())
-        return math.log((y.sum() + 0.5) / (len(y) - y.sum() + 0.5)) - shift
+    def slopes(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
+        return [eta.sigmoid().sub_(y)]
+
+    def total(self, eta: Tensor, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
+        """Three times as fast as the sum of ``loss``, whose cost is nearly all logarithms."""
+        linear = eta @ (y if weights is None else y * weights)
+        factors = eta.exp().add_(1)
+        if weights is None:
+            whole = len(y) // FACTORS * FACTORS
+            products = factors[..., :whole].unflatten(-1, (FACTORS, -1)).prod(-2)
+            factors = torch.cat([products, factors[..., whole:]], -1)
+        logs = row_sum(factors.log_(), weights)
+        return (logs if logs.isfinite().all() else row_sum(softplus(eta), weights)) - linear
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(expit(eta))
+
+    def sample(
+        self,
+        eta: Array,
+        own: Sequence[Array],
+        rng: np.random.Generator,
+        trials: Array | None = None,
+    ) -> Array:
+        return np.asarray(rng.binomial(1 if trials is None else trials.astype(int), expit(eta)))
+
+    def level(self, y: Array, offset: Array | None, weights: Array | None = None) -> float:
+        shift = 0.0 if offset is None else float(np.average(offset, weights=weights))
+        ones, count = (y.sum(), len(y)) if weights is None else (y @ weights, weights.sum())
+        return math.log((ones + 0.5) / (count - ones + 0.5)) - shift
 
     def peak(self, y: Tensor) -> Tensor:
         return torch.full_like(y, 0.25)
@@ -64,7 +98,7 @@ class Logistic(CanonicalFamily):
         out[:, ~wide], out[:, wide] = found, Spectrum(law.rows(wide)).derivatives(order)
         return out
 
-    def profile(self, law: Predictor, column: Tensor) -> Profile:
+    def profile(self, law: Predictor, column: Tensor, counts: Tensor) -> Profile:
         wide = self._wide(law)
         narrow = slice(None) if wide is None else ~wide
         eta, weights = _hermite(law.cumulants[:, narrow])
@@ -72,11 +106,11 @@ class Logistic(CanonicalFamily):
         def loss(rows: slice, shifts: Tensor) -> Tensor:
             return (weights[:, rows] * softplus(eta[:, rows] + shifts[:, None])).sum(1)
 
-        near = summed(loss, column[narrow], len(eta))
+        near = summed(loss, column[narrow], counts[narrow], len(eta))
         if wide is None:
             return near
         spectrum = Spectrum(law.rows(wide))
-        far = summed(spectrum.loss, column[wide], spectrum.size)
+        far = summed(spectrum.loss, column[wide], counts[wide], spectrum.size)
         return lambda t: near(t) + far(t)
 
     def _wide(self, law: Predictor) -> Tensor | None:

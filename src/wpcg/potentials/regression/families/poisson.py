@@ -1,6 +1,7 @@
 """Counts: y ~ Poisson(exp η)."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -10,15 +11,41 @@ from torch import Tensor
 from wpcg.core.marginals import Array
 from wpcg.potentials.regression.canonical import CanonicalFamily, CanonicalGLM, Profile, summed
 from wpcg.potentials.regression.design import PIECE
-from wpcg.potentials.regression.family import Own
+from wpcg.potentials.regression.family import Family, Own, dispersion, overdispersion, row_sum
 from wpcg.potentials.regression.predictor import Predictor
 
+HUGE = 1e15  # a rate that NumPy can still draw counts from
 
-class Poisson(CanonicalFamily):
+
+class Counts(Family):
+    """Whole numbers with the log link."""
+
+    outcome = "count"
+
+    def mean(self, eta: Array) -> Array:
+        with np.errstate(over="ignore"):
+            return np.exp(eta)
+
+    def sample(
+        self,
+        eta: Array,
+        own: Sequence[Array],
+        rng: np.random.Generator,
+        trials: Array | None = None,
+    ) -> Array:
+        return np.asarray(rng.poisson(self.mean(eta).clip(max=HUGE)))
+
+    def level(self, y: Array, offset: Array | None, weights: Array | None = None) -> float:
+        weights = np.ones(len(y)) if weights is None else weights
+        exposure = special.logsumexp(0 * y if offset is None else offset, b=weights)
+        return math.log(float(y @ weights) + 0.5) - float(exposure)
+
+
+class Poisson(Counts, CanonicalFamily):
     """A = exp, whose mean factorises over the terms of η."""
 
-    name, outcome, options, potential = "poisson", "count", ("exposure",), CanonicalGLM
-    prior_scale, mild, smoothing, inverse_link = 2.5, 0.35, 0.0, staticmethod(np.exp)
+    name, options, potential = "poisson", ("exposure", "batch_size"), CanonicalGLM
+    prior_scale, mild, smoothing = 2.5, 0.35, 0.0
 
     def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
         return eta.exp() - y * eta
@@ -27,13 +54,27 @@ class Poisson(CanonicalFamily):
         rate = eta.exp()
         return [rate - y, rate]
 
-    def level(self, y: Array, offset: Array | None) -> float:
-        exposure = math.log(len(y)) if offset is None else np.logaddexp.reduce(offset)
-        return math.log(float(y.sum()) + 0.5) - exposure
+    def slopes(self, eta: Tensor, y: Tensor, own: Own = ()) -> list[Tensor]:
+        return [eta.exp().sub_(y)]
 
-    def prior_unit(self, y: Array, offset: Array | None, intercept: bool) -> float:
-        """Without an intercept, the slopes alone have to reach the mean rate."""
-        return self.prior_scale + (0.0 if intercept else abs(self.level(y, offset)))
+    def total(self, eta: Tensor, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
+        linear = eta @ (y if weights is None else y * weights)
+        return row_sum(eta.exp_(), weights) - linear
+
+    def normaliser(self, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
+        return row_sum(torch.lgamma(y.double() + 1), None if weights is None else weights.double())
+
+    def spread(
+        self, y: Array, eta: Array, weights: Array | None, fitted: float
+    ) -> tuple[float, float]:
+        """See ``dispersion``."""
+        return dispersion(y - self.mean(eta), self.mean(eta), 1.0, weights, fitted)
+
+    def misfit(
+        self, y: Array, eta: Array, weights: Array | None, trials: Array | None, fitted: float
+    ) -> str | None:
+        found = self.spread(y, eta, weights, fitted)
+        return overdispersion(*found, "Poisson", "Use family=negative_binomial.")
 
     def peak(self, y: Tensor) -> Tensor:
         return y
@@ -41,15 +82,12 @@ class Poisson(CanonicalFamily):
     def typical_curvature(self, y: Tensor) -> float:
         return 1 + float(y.mean())
 
-    def constant(self, y: Tensor) -> float:
-        return float(torch.lgamma(y.double() + 1).sum())
-
     def expected(self, law: Predictor, order: int) -> Tensor:
         return self._log_rate(law).exp().expand(order + 1, -1).clone()
 
-    def profile(self, law: Predictor, column: Tensor) -> Profile:
+    def profile(self, law: Predictor, column: Tensor, counts: Tensor) -> Profile:
         log_rate = self._log_rate(law)
-        return summed(lambda rows, shifts: (log_rate[rows] + shifts).exp(), column, 1)
+        return summed(lambda rows, shifts: (log_rate[rows] + shifts).exp(), column, counts, 1)
 
     def _log_rate(self, law: Predictor) -> Tensor:
         total = law.cumulants.new_tensor([1, 1 / 2, 1 / 6, 1 / 24]) @ law.cumulants

@@ -54,7 +54,7 @@ def read_excel(path: Path, options: Options) -> Table:
     source = path.name if len(heads) == 1 else f"{path.name} (sheet {sheet!r})"
     layout = find_layout(texts[sheet], options, source)
     # A cell with an error, such as #DIV/0!, comes as NaN: it is missing, but its row is not empty.
-    frame, notes = tidy(grid.iloc[layout.start :].fillna("#N/A"), layout, options, source)
+    frame, notes, _ = tidy(grid.iloc[layout.start :].fillna("#N/A"), layout, options, source)
     words = [[c for c in row if isinstance(c, str)] for row in frame.head(HEAD).to_numpy(object)]
     marks = decimal_marks(words)
     decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)

@@ -27,6 +27,20 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class GroupTerm:
+    """A term (x | g): for each group, one effect of each column of ``Z`` (n, q), in its own units.
+
+    ``codes`` holds each row's position in ``levels``; in new rows, −1 is a new group.
+    """
+
+    factor: str
+    levels: tuple[str, ...]
+    codes: Array
+    names: tuple[str, ...]
+    Z: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Design:
     """How predictors become the columns of a design matrix: (x − center) / scale.
 
@@ -49,6 +63,16 @@ class Design:
     @property
     def names(self) -> list[str]:
         return ["intercept"] * self.intercept + [c for term in self.terms for c in term.columns]
+
+    def to_original(self) -> Array:
+        """The matrix (m, m) that takes fitted coefficients to the predictors' own scale."""
+        return self.original(np.eye(len(self.scale))).T
+
+    def original(self, fitted: Array) -> Array:
+        """Fitted coefficients (..., m) on the predictors' own scale."""
+        coefficients = fitted / self.scale
+        coefficients[..., 0] -= coefficients @ self.center
+        return coefficients
 
     def matrix(self, values: Array | Sequence[Array]) -> Array:
         """The design matrix (n, m) of new rows."""
@@ -93,7 +117,11 @@ def expand(terms: Sequence[Term], values: Array | Sequence[Array], intercept: bo
 
 
 def fit_design(
-    terms: Sequence[Term], values: Array | Sequence[Array], intercept: bool, standardize: bool
+    terms: Sequence[Term],
+    values: Array | Sequence[Array],
+    intercept: bool,
+    standardize: bool,
+    weights: Array | None = None,
 ) -> tuple[Design, Array]:
     """The design of these rows and its matrix (n, m), column-major, in one copy of the data.
 
@@ -103,16 +131,17 @@ def fit_design(
     columns = expand(terms, values, intercept)
     m, n = columns.shape
     center, scale, mean, sd = np.zeros(m), np.ones(m), np.ones(m), np.zeros(m)
-    step = max(CHUNK // n, 1)
+    step, shares = max(CHUNK // n, 1), None if weights is None else weights / weights.sum()
     with np.errstate(over="ignore", invalid="ignore"):  # check_columns names such a column
         for start in range(intercept, m, step):
             part = slice(start, start + step)
             chunk = columns[part]
             shifted = chunk - chunk[:, :1]  # exactly zero for a constant column
-            shift = shifted.sum(1) / n
+            shift = shifted.sum(1) / n if shares is None else shifted @ shares
             shifted -= shift[:, None]
             mean[part] = chunk[:, 0] + shift
-            sd[part] = np.sqrt(np.vecdot(shifted, shifted) / n)
+            weighted = shifted if shares is None else shifted * (n * shares)
+            sd[part] = np.sqrt(np.vecdot(weighted, shifted) / n)
             if standardize:
                 center[part] = mean[part] if intercept else 0.0
                 size = np.hypot(sd[part], mean[part] - center[part])

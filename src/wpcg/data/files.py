@@ -1,10 +1,25 @@
 """Finding and identifying users' files."""
 
 import hashlib
+from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
 
 from wpcg.core.errors import InputError
+
+EXAMPLE = "example:"  # starts the name of a table that is installed with wpcg
+
+
+def example_file(name: str) -> Path:
+    """One of the tables of the package faraway, which is found without loading pandas."""
+    package = find_spec("faraway")
+    if package is None or not package.submodule_search_locations:
+        raise InputError("The example tables come from the package faraway: pip install faraway")
+    files = Path(package.submodule_search_locations[0], "datasets").glob("*/*.csv*")
+    tables = {file.parent.name: file for file in sorted(files)}
+    if name not in tables:
+        raise InputError(f"There is no example {name!r}, only {', '.join(tables)}.")
+    return tables[name]
 
 
 def existing_file(path: str | PathLike[str]) -> Path:
@@ -13,6 +28,8 @@ def existing_file(path: str | PathLike[str]) -> Path:
         file = Path(path).expanduser()
         if file.is_file():
             return file
+        if str(path).startswith(EXAMPLE):
+            return example_file(str(path).removeprefix(EXAMPLE))
         reason = "is a folder, not a file" if file.is_dir() else "does not exist"
         reason = "is not a regular file" if file.exists() and not file.is_dir() else reason
     except (OSError, RuntimeError, TypeError) as error:

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from wpcg.core.errors import InputError
+from wpcg.data.faults import Fault
 from wpcg.data.table import column_names
-from wpcg.data.words import MISSING, fold, label, readings
+from wpcg.data.words import ID_NAME, MISSING, fold, label, readings
 
 HEAD = 300  # rows looked at to find the layout
 
@@ -40,11 +41,12 @@ class Options:
 
 @dataclass(frozen=True)
 class Layout:
-    """Where the data start (from 0), the header's cells, and how many title rows lie above."""
+    """Where the data start (from 0), the header's cells, and what else lies above them."""
 
     start: int
     header: Sequence[str] | None
     titles: int
+    units: str | None = None  # a cell of a row of units under the header
 
 
 def find_layout(rows: Rows, options: Options, source: str) -> Layout:
@@ -59,15 +61,30 @@ def find_layout(rows: Rows, options: Options, source: str) -> Layout:
     full = [i for i in filled if size[i] > typical / 2]
     hints = options.hints if options.header is not False else set()
     named = [i for i in filled if size[i] >= typical / 2 and hints & set(map(fold, rows[i]))]
+    judge = _Judge([rows[i] for i in full], used)
     if named:
         header, top = True, max(named, key=size.__getitem__)
     else:
-        judge = _Judge([rows[i] for i in full], used)
         first = next((i for i in full if judge.is_data(rows[i])), None)
         above = full[:1] if first is None else [i for i in full if i < first]
         header = bool(above) if options.header is None else options.header
         top = max(above, key=size.__getitem__) if above and header else full[0]
-    return Layout(top + header, rows[top] if header else None, filled.index(top))
+    titles = filled.index(top)
+    if not header:
+        return Layout(top, None, titles)
+    names, below = rows[top], filled[titles + 1 :]
+    if _has_row_names(names, [rows[i] for i in below[:-1] or below]):  # the last may be cut off
+        names = ["", *names]
+    units = judge.unit(rows[below[0]]) if len(below) > 2 else None
+    return Layout((below[0] if units else top) + 1, names, titles, units)
+
+
+def _has_row_names(header: Sequence[str], body: Rows) -> bool:
+    """Whether every row starts with a name that the header skips, as R's write.table saves them."""
+    if not body or any(len(row) != len(header) + 1 for row in body) or ID_NAME.fullmatch(header[0]):
+        return False
+    first = {row[0] for row in body if row[0].isdecimal() or not readings(row[0])}
+    return len(first) == len(body) and any(row[-1] for row in body)
 
 
 class _Judge:
@@ -81,6 +98,16 @@ class _Judge:
             for j in used
             if 2 * sum(bool(readings(row[j])) for row in later if j < len(row)) > len(later)
         }
+
+    def unit(self, row: Sequence[str]) -> str | None:
+        """One of its cells, if a row has words, such as kg, and no number above the numbers."""
+        cells = [row[j] for j in sorted(self.numeric) if j < len(row)]
+        words = [cell for cell in cells if cell.casefold() not in MISSING]
+        if not words or any(map(readings, words)) or self.is_data(row):
+            return None
+        # A word that comes again further down marks a missing value.
+        again = any(sum(word in other for other in self.rows if other is not row) for word in words)
+        return None if again or (len(self.used) > 1 == len(cells) and all(row)) else words[0]
 
     def is_data(self, row: Sequence[str]) -> bool:
         if len(row) > 2 and list(row) == [str(j) for j in range(len(row))]:
@@ -104,8 +131,11 @@ def decimal_marks(rows: Rows) -> set[str]:
 
 def tidy(
     body: pd.DataFrame, layout: Layout, options: Options, source: str
-) -> tuple[pd.DataFrame, list[str]]:
-    """Name the columns, number the rows, and take out empty rows and columns; with notes."""
+) -> tuple[pd.DataFrame, list[str], list[int]]:
+    """Name the columns, number the rows, and take out empty rows and columns.
+
+    With notes, and the positions of the columns that are left.
+    """
     body.index = pd.RangeIndex(layout.start + 1, layout.start + 1 + len(body))
     blank = np.column_stack([_blank(body.iloc[:, j]) for j in range(body.shape[1])])
     rows = np.flatnonzero(~blank.all(1))
@@ -119,6 +149,10 @@ def tidy(
     notes = []
     if layout.titles:
         notes.append(f"Skipped {layout.titles} row(s) above the table in {source}.")
+    if layout.units:
+        notes.append(
+            f"Skipped row {layout.start} of {source}: it seems to hold units, such as {layout.units!r}."
+        )
     if layout.header is None:
         notes.append(f"{source} has no header row, so its columns are named x1, x2 and so on.")
     else:
@@ -132,13 +166,14 @@ def tidy(
             keep = keep[1:]
     last = label(body.iloc[-1, int(blank[-1].argmin())])
     if _TOTAL.fullmatch(last) and (body.iloc[:, int(blank[-1].argmin())] == last).sum() <= 1:
-        raise InputError(
+        raise Fault(
             f"Row {body.index[-1]} of {source} starts with {last!r}, so it seems to sum up the "
-            "others. Delete it, or set skip_footer=1."
+            f"others. Delete it, or set skip_footer={options.skip_footer + 1}.",
+            skip_footer=options.skip_footer + 1,
         )
     body = body.iloc[:, keep] if len(keep) < body.shape[1] else body
     body.columns = pd.Index(column_names([header[j] for j in keep], source))
-    return body.infer_objects(), notes
+    return body.infer_objects(), notes, keep
 
 
 def too_long(row: int, source: str) -> InputError:

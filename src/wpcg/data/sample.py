@@ -11,14 +11,13 @@ import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
-from wpcg.data.design import Design, Term
+from wpcg.data.design import Design, GroupTerm, Term
+from wpcg.data.faults import Fault
 
 Where = Callable[[int], str]  # a row's position, to its name in a message
 
-SPARE_ROWS = 8  # beyond the coefficients; with fewer, a Student-t's sd is over 15% above its scale
 
-
-def by_index(i: int) -> str:
+def by_indexdef by_index(i: int) -> str:
     return f"row {i} (counting from 0)"
 
 
@@ -30,10 +29,14 @@ class Sample:
     values: Array | Sequence[Array]
     y: Array
     target: str = "y"
-    extras: dict[str, Array] = field(default_factory=dict)  # offset and exposure
+    extras: dict[str, Array] = field(default_factory=dict)  # offset, exposure, weights and trials
     where: Where = by_index
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    outcome: str | None = None  # its kind, as a family names it
+    classes: tuple[str, ...] = ()  # those that y numbers
+    groups: tuple[GroupTerm, ...] = ()
+    coding: Any = None  # the ``Coding`` of a table; arrays need none
 
 
 def is_labelled(data: Any) -> bool:
@@ -95,15 +98,47 @@ def check_finite(name: str, values: Array, where: Where) -> None:
 
 
 def total_offset(extras: dict[str, Array], where: Where) -> Array | None:
-    """offset + log(exposure), or None without either."""
-    for name, values in extras.items():
-        check_finite(name, values, where)
+    """offset + log(exposure), or None without either. No exposure gives −∞."""
     offset, exposure = extras.get("offset"), extras.get("exposure")
     if exposure is None:
         return None if offset is None else offset.astype(float)
-    if exposure[i := int(exposure.argmin())] <= 0:
+    if exposure[i := int(exposure.argmin())] < 0:
         raise InputError(f"An exposure must be above zero, but is {exposure[i]:g} in {where(i)}.")
-    return np.log(exposure.astype(float)) + (0.0 if offset is None else offset)
+    with np.errstate(divide="ignore"):
+        return np.log(exposure.astype(float)) + (0.0 if offset is None else offset)
+
+
+def informative_rows(sample: Sample) -> Array:
+    """Those with weight, trials and exposure. A note counts the others."""
+    y, where, keep = sample.y, sample.where, np.ones(len(sample.y), dtype=bool)
+    weights, trials = sample.extras.get("weights"), sample.extras.get("trials")
+    offset = total_offset(sample.extras, where)
+    if weights is not None and weights[i := int(weights.argmin())] < 0:
+        raise InputError(f"A weight cannot be negative, but is {weights[i]:g} in {where(i)}.")
+    if trials is not None and (wrong := (y < 0) | (y > trials) | (y % 1 > 0) | (trials % 1 > 0)).any():
+        i = int(wrong.argmax())
+        raise InputError(
+            f"{sample.target} has {y[i]:g} successes in {trials[i]:g} trials in {where(i)}. Both "
+            "must be counts, with no more successes than trials."
+        )
+    exposed = None if offset is None else offset > -np.inf
+    for what, values in (("weight", weights), ("trials", trials), ("exposure", exposed)):
+        if values is None or not (empty := keep & (values == 0)).any():
+            continue
+        if what == "exposure" and (wrong := empty & ((y > 0) | (sample.outcome != "count"))).any():
+            i = int(wrong.argmax())
+            raise InputError(
+                f"An exposure must be above zero, but is 0 in {where(i)}, where {sample.target!r} "
+                f"is {y[i]:g}. Correct one of them."
+            )
+        sample.notes.append(
+            f"Left out {empty.sum():,} row(s) with no {what}{' and no event' * (what == 'exposure')}, which "
+            f"carry no information; the first is {where(int(empty.argmax()))}."
+        )
+        keep &= ~empty
+    if not keep.any():
+        raise InputError("No row has any weight, trials or exposure: there is nothing to fit.")
+    return keep
 
 
 def check_target(sample: Sample, outcome: str) -> None:
@@ -117,7 +152,7 @@ def check_target(sample: Sample, outcome: str) -> None:
             f"{sample.where(i)}. For a rate, give the count and its exposure; for a measurement, "
             "use the linear family."
         )
-    if outcome == "real" and y.min() == y.max() and not sample.extras:
+    if outcome == "real" and y.min() == y.max() and "offset" not in sample.extras:
         raise InputError(f"The target {name!r} is {y[0]:g} in every row: there is nothing to fit.")
     if outcome == "real" and np.abs(y).max() > 1e100:
         raise InputError(f"The target {name!r} has values above 1e100; rescale it.")
@@ -136,31 +171,8 @@ def check_offset(sample: Sample, outcome: str) -> None:
         )
 
 
-def check_information(sample: Sample, outcome: str, coefficients: int, unknown_noise: bool) -> None:
-    """Warn where the data leave a parameter to its prior, which mean field also fits poorly."""
-    y = sample.y
-    if unknown_noise and (spare := len(y) - coefficients) < SPARE_ROWS:
-        effect = "comes from the priors alone" if spare <= 0 else "is poorly determined"
-        sample.warnings.append(
-            f"With {len(y):,} rows for {coefficients:,} coefficients the noise {effect}, and even "
-            "corrected_sd is too small. Use fewer predictors, or give noise_sd."
-        )
-    if outcome == "real" or isinstance(sample.values, np.ndarray):
-        return
-    for term, codes in zip(sample.terms, sample.values, strict=True):
-        if term.levels is None:
-            continue
-        share = np.bincount(codes, y) / np.bincount(codes)
-        if (pure := (share == 0) | ((share == 1) & (outcome == "binary"))).any():
-            sample.warnings.append(
-                f"The target is {'0' if outcome == 'count' else 'the same'} in every row where "
-                f"{term.name!r} is {term.levels[int(pure.argmax())]!r}, so only the prior limits "
-                "that level's effect and its estimate is rough. Consider merging it with another."
-            )
-
-
 def check_columns(sample: Sample, design: Design, X: Array) -> None:
-    """Refuse missing, constant and duplicate columns; warn of rescaled copies. O(n·m)."""
+    """Refuse missing, constant and duplicate columns. O(n·m)."""
     names = design.names
     suspect = ~(np.isfinite(design.sd + design.scale) & (design.sd > 0))
     has_constant = design.intercept
@@ -177,7 +189,7 @@ def check_columns(sample: Sample, design: Design, X: Array) -> None:
                 "drop" + ("; the model has an intercept of its own." if design.intercept else ".")
             )
         has_constant = True
-    if len(X) > 2:
+    if len(X) > 2 and sample.coding is None:  # a table's copies were found by name
         _check_copies(sample, design, X)
 
 
@@ -188,7 +200,6 @@ def _check_copies(sample: Sample, design: Design, X: Array) -> None:
     prints = np.abs(direction @ X)[varying] / design.sd[varying]
     order = prints.argsort()
     prints = prints[order]
-    warned = False
     for k in (prints[1:] - prints[:-1] < 1e-9).nonzero()[0]:
         i, j = sorted(varying[order[k : k + 2]])
         first, second = design.names[i], design.names[j]
@@ -197,16 +208,11 @@ def _check_copies(sample: Sample, design: Design, X: Array) -> None:
             continue
         if np.array_equal(_original(sample, first, a), _original(sample, second, b + 1)):
             raise duplicate(second, first)
-        if not warned:
-            warned = True
-            sample.warnings.append(
-                f"Column {second!r} is a rescaled copy of {first!r}, so only the prior tells their "
-                "effects apart. Leave one out with drop."
-            )
 
 
-def duplicate(name: str, of: str) -> InputError:
-    return InputError(f"Column {name!r} duplicates {of!r} in every row. Leave one out with drop.")
+def duplicate(name: str, of: str) -> Fault:
+    message = f"Column {name!r} duplicates {of!r} in every row. Leave one out with drop."
+    return Fault(message, drop=[name])
 
 
 @lru_cache(maxsize=1)  # for a small table, making it would be a tenth of the whole build

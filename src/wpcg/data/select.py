@@ -1,8 +1,7 @@
 """Choosing a table's target and predictors, and turning them into numbers."""
 
-import re
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,84 +10,196 @@ import pandas as pd
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.data.cells import Cells
-from wpcg.data.design import Term
-from wpcg.data.sample import Sample, as_vector, check_finite, duplicate
+from wpcg.data.coding import Coding, Columns
+from wpcg.data.design import GroupTerm
+from wpcg.data.expression import Expression
+from wpcg.data.faults import Fault
+from wpcg.data.formula import Formula, parse_formula
+from wpcg.data.outcome import read_outcome
+from wpcg.data.sample import Sample, as_vector, informative_rows
+from wpcg.data.screen import complete_rows, doubt, why_useless
 from wpcg.data.table import Table, listed
-from wpcg.data.target import binary_target, numeric_binary_target
 from wpcg.data.words import label
 
-_ID_NAME = re.compile(
-    r"(?i:(.*[\W_])?(id|idx|index|key)|id[\W_].*|no\.?|nr\.?|#|row.*|obs|case|record|subject"
-    r"|patient|participant|unnamed: \d+)|.*[a-z]I[dD]"
-)
+
+@dataclass(frozen=True)
+class Choice:
+    """What a user says of a table's columns; see ``glm``."""
+
+    formula: str | None = None
+    intercept: bool = True
+    columns: Any = None
+    drop: Any = None
+    categorical: Any = None
+    positive: object = None
+    missing: str = "error"
+    na_values: Any = None
+
+    @property
+    def gaps(self) -> frozenset[str]:
+        given = [] if self.na_values is None else self.na_values
+        return frozenset(map(label, given if pd.api.types.is_list_like(given) else [given]))
 
 
 def select_sample(
-    table: Table,
-    y: Any,
-    outcome: str,
-    extras: Mapping[str, Any],
-    *,
-    columns: Any,
-    drop: Any,
-    categorical: Any,
-    positive: object,
-    missing: str,
+    table: Table, y: Any, outcome: str | None, extras: Mapping[str, Any], choice: Choice
 ) -> Sample:
-    """The rows to fit. ``y`` and each of ``extras`` is a column's name, or one value a row."""
-    own = table.columns
-    chosen, dropped = table.find_all(columns, "columns"), table.find_all(drop, "drop")
-    declared = table.find_all(categorical, "categorical")
-    table, roles = _attach(table, {"target": y, **extras})
-    target = roles.pop("target")
-    if target in chosen:
-        raise InputError(f"{target!r} is the target, so it cannot be among the predictors.")
-    for role, name in roles.items():
-        if name == target:
-            raise InputError(f"{target!r} is the target, so it cannot be the {role}.")
-    unused = {target, *dropped, *(roles.values() if columns is None else ())}
-    names = [name for name in (own if columns is None else chosen) if name not in unused]
+    """The rows to fit. ``y`` and each of ``extras`` is a column's name, or one value a row.
 
-    notes = list(table.notes)
-    cells = {name: Cells(table, name) for name in (*names, target, *roles.values())}
-    if not (complete := _complete_rows(table, cells, missing, notes)).all():
-        table = table.take(complete)
-        cells = {name: Cells(table, name) for name in cells}
-    values: list[Array] = []
-    sample = Sample([], values, np.empty(0), target, where=table.where, notes=notes)
-    sample.y = _target(cells[target], outcome, positive, notes)
-    sample.extras = {role: cells[name].numbers() for role, name in roles.items()}
-    for name in names:
-        if name not in declared and cells[name].holds_numbers():
-            term, value = Term(name), cells[name].numbers(", or list the column in categorical")
-            if columns is None:
-                _check_numeric_predictor(sample, name, value)
-        else:
-            term, value = _categorical(sample, cells[name], name in declared)
-        sample.terms.append(term)
-        values.append(value)
-    notes += [note for column in cells.values() for note in column.notes]
-    if not table.header:
-        notes.append(f"The target is column {own.index(target) + 1} of {len(own)}.")
+    An ``outcome`` of None is told from the target.
+    """
+    notes, declared = list(table.notes), table.find_all(choice.categorical, "categorical")
+    table, roles, formula = _model(table, y, extras, choice, notes)
+    response, keep = formula.response, None
+    # Leaving rows out can leave a column constant or a level unused, so the rest is read afresh.
+    while keep is None or not keep.all():
+        table = table if keep is None else table.take(keep)
+        names = [*formula.predictors, *response.columns, *roles.values()]
+        cells = {name: Cells(table, name, choice.gaps) for name in names}
+        aggregated = (roles or formula.offsets or response.arguments) and len(formula.unasked) == 1
+        for name in [name for name in formula.unasked if name not in declared]:
+            if reason := why_useless(cells[name], not aggregated):
+                notes.append(f"Left out column {name!r}: {reason}.")
+                formula.leave_out([name])
+                del cells[name]
+        keep = complete_rows(table, cells, choice.missing, notes, formula.predictors)
+        if not keep.all():
+            continue
+        coding = Coding(formula, choice.gaps)
+        sample = Sample([], [], np.empty(0), response.text, where=table.where, outcome=outcome)
+        sample.extras, sample.coding = _extras(coding, cells, roles), coding
+        read_outcome(sample, coding, cells, response.text in declared, choice.positive)
+        decided, sample.notes = sample.notes, notes
+        keep = informative_rows(sample)
+    notes += decided
+    _predictors(sample, coding, cells, declared)
+    notes += dict.fromkeys(note for column in cells.values() for note in column.notes)
     return sample
 
 
+def _model(
+    table: Table, y: Any, extras: Mapping[str, Any], choice: Choice, notes: list[str]
+) -> tuple[Table, dict[str, str], Formula]:
+    """The table with any values attached, the column of each of ``extras``, and the formula."""
+    own, dropped = table.columns, table.find_all(choice.drop, "drop")
+    chosen = table.find_all(choice.columns, "columns")
+    table, roles = _attach(table, extras if y is None else {"target": y, **extras})
+    target = roles.pop("target", None)
+    unused = {target, *dropped, *(roles.values() if choice.columns is None else ())}
+    names = [name for name in (own if choice.columns is None else chosen) if name not in unused]
+    if choice.formula is None:
+        assert target is not None
+        formula = Formula.plain(target, names, choice.intercept)
+        formula.unasked = names if choice.columns is None else []
+        if not table.header:
+            notes.append(f"The target is column {own.index(target) + 1} of {len(own)}.")
+    else:
+        formula = parse_formula(choice.formula, table, names)
+        if not formula.response.columns or target not in (None, formula.response.text):
+            raise InputError(
+                f"The formula's outcome is {formula.response.text}, so give no other target."
+                if target
+                else f"The formula's outcome {formula.response.text} is no column."
+            )
+        if not choice.intercept:
+            formula.terms = list(filter(None, formula.terms))
+        if gone := [name for name in dropped if name in formula.predictors]:
+            notes.append(f"Left out the formula's terms in {listed(gone)}, as drop asks.")
+            formula.leave_out(gone)
+    outcome = formula.response
+    if (outcome,) in formula.terms or outcome.text in chosen:
+        raise InputError(f"{outcome.text!r} is the target, so it cannot be among the predictors.")
+    for role, name in roles.items():
+        if name == outcome.text:
+            raise InputError(f"{name!r} is the target, so it cannot be the {role}.")
+    return table, roles, formula
+
+
+def _extras(coding: Coding, cells: Columns, roles: Mapping[str, str]) -> dict[str, Array]:
+    extras = {role: coding.numbers(Expression.column(name), cells) for role, name in roles.items()}
+    if (offset := coding.offset(cells)) is not None:
+        extras["offset"] = offset + extras.get("offset", 0.0)
+    return extras
+
+
+def _predictors(sample: Sample, coding: Coding, cells: Columns, declared: list[str]) -> None:
+    """Fill in the terms and their values. The faults of all columns are raised together."""
+    formula, faults = coding.formula, []
+    seen: dict[tuple[object, bytes], list[tuple[str, Array]]] = {}
+    unasked = set(formula.unasked)
+    products = [*formula.terms, *(term for terms, _ in formula.groups for term in terms)]
+    for factor in dict.fromkeys(factor for product in products for factor in product):
+        name = factor.text
+        try:
+            coding.learn(factor, cells, declared)
+            levels = coding.levels.get(factor)
+            values = coding.codes(factor, cells) if levels else coding.numbers(factor, cells)
+            if levels is None and () in formula.terms and values.min() == values.max():
+                raise InputError(
+                    f"Column {name!r} is constant: {values.flat[0]:g} in every row. Leave it out "
+                    "with drop; the model has an intercept of its own."
+                )
+            alike = seen.setdefault((levels, values[:50].tobytes()), [])
+            twin = next((other for other, v in alike if np.array_equal(v, values)), None)
+            if twin and name in unasked and len(values) > 2:
+                sample.warnings.append(
+                    f"Left out column {name!r}: it duplicates {twin!r} in every row."
+                )
+                formula.leave_out([name])
+                continue
+            alike.append((name, values))
+            if levels:
+                _describe(sample, name, levels, values, name in declared or name not in unasked)
+            elif name in unasked and (warning := doubt(cells[name], sample.y, sample.target)):
+                sample.warnings.append(warning)
+        except Fault as fault:
+            faults.append(fault)
+        except InputError as error:
+            if factor.function != "column":
+                raise
+            faults.append(Fault(str(error), drop=[name]))
+    if faults:
+        raise Fault.of(faults)
+    terms, values_ = coding.expand(formula.terms, cells)
+    pairs = list(zip(terms, values_, strict=True))
+    if empty := [term.name for term, v in pairs if ":" in term.name and not v.any()]:
+        sample.notes.append(f"Left out {listed(empty)}: no row has that combination.")
+        coding.empty.update(empty)
+    sample.terms = [term for term in terms if term.name not in coding.empty]
+    sample.values = [v for term, v in pairs if term.name not in coding.empty]
+    sample.groups = coding.group_terms(cells)
+
+
+def _describe(
+    sample: Sample, name: str, levels: tuple[str, ...], codes: Array, asked: bool
+) -> None:
+    sample.notes.append(
+        f"Column {name!r} is categorical, with {len(levels)} levels; each is compared with "
+        f"{levels[0]!r}."
+    )
+    once = np.flatnonzero(np.bincount(codes, sample.extras.get("weights")) == 1)
+    if len(once) and len(codes) >= 20 and not asked:
+        sample.warnings.append(
+            f"Column {name!r} has the level {levels[once[0]]!r} only in "
+            f"{sample.where(int((codes == once[0]).argmax()))}; is it mistyped?"
+        )
+
+
 def select_new(
-    table: Table, terms: Sequence[Term], extras: Mapping[str, Any]
-) -> tuple[list[Array], dict[str, Array]]:
-    """The predictors and offsets of new rows, coded as in the fit."""
-    if not table.header and table.source and len(table.columns) == len(terms):
-        table = replace(table, frame=table.frame.set_axis([t.name for t in terms], axis=1))
+    table: Table, coding: Coding, extras: Mapping[str, Any]
+) -> tuple[list[Array], dict[str, Array], tuple[GroupTerm, ...]]:
+    """The predictors, offsets and groups of new rows, coded as in the fit."""
+    needed = coding.formula.predictors
+    if not table.header and table.source and len(table.columns) == len(needed):
+        table = replace(table, frame=table.frame.set_axis(needed, axis=1))
     # A name that is a number must not be taken for a position here.
-    names = [table.find(term.name, "The predictor", by_number=False) for term in terms]
+    found = {name: table.find(name, "The predictor", by_number=False) for name in needed}
     table, roles = _attach(table, extras)
-    cells = {name: Cells(table, name) for name in (*names, *roles.values())}
-    _complete_rows(table, cells, "never", [])
-    values = []
-    for term, name in zip(terms, names, strict=True):
-        values.append(cells[name].positions(term.levels) if term.levels else cells[name].numbers())
-        check_finite(name, values[-1], table.where)
-    return values, {role: cells[name].numbers() for role, name in roles.items()}
+    found |= {name: name for name in roles.values()}
+    cells = {name: Cells(table, column, coding.gaps) for name, column in found.items()}
+    complete_rows(table, cells, "never", [])
+    values = coding.expand(coding.formula.terms, cells)[1]
+    return values, _extras(coding, cells, roles), coding.group_terms(cells)
 
 
 def _attach(table: Table, given: Mapping[str, Any]) -> tuple[Table, dict[str, str]]:
@@ -114,90 +225,3 @@ def _attach(table: Table, given: Mapping[str, Any]) -> tuple[Table, dict[str, st
         added = pd.Series(cells, index=frame.index, name=name)
         table, roles[role] = replace(table, frame=pd.concat([frame, added], axis=1)), name
     return table, roles
-
-
-def _complete_rows(
-    table: Table, cells: Mapping[str, Cells], missing: str, notes: list[str]
-) -> Array:
-    gaps = {name: rows for name, column in cells.items() if (rows := column.missing()).any()}
-    complete = np.ones(len(table.frame), dtype=bool)
-    for name, rows in gaps.items():
-        if rows.all():
-            raise InputError(f"Column {name!r} is empty: every value is missing.")
-        complete &= ~rows
-    if not gaps:
-        return complete
-    i, count = int(complete.argmin()), int((~complete).sum())
-    first = next(name for name, rows in gaps.items() if rows[i])
-    if missing != "drop":
-        others = f" In all, {count:,} rows have gaps, in {listed(list(gaps))}." if count > 1 else ""
-        way_out = ", or set missing=drop to leave such rows out" if missing == "error" else ""
-        cell = label(table.frame[first].iloc[i])
-        if len(cells) > 2 and sum(rows[i] for rows in gaps.values()) == len(cells) - 1:
-            way_out += ". If that row is a note, delete it" + (
-                f" or set skip_footer={count}" if i + count == len(complete) else ""
-            )
-        raise InputError(
-            f"Column {first!r} has a missing value{f' ({cell!r})' if cell else ''} in "
-            f"{table.where(i)}.{others} Fill in what is missing{way_out}."
-        )
-    if not complete.any():
-        raise InputError(f"Every row has a missing value, in {listed(list(gaps))}.")
-    notes.append(
-        f"Left out {count:,} of {len(complete):,} rows for missing values in "
-        f"{listed(list(gaps))}; the first is {table.where(i)}."
-    )
-    return complete
-
-
-def _target(cells: Cells, outcome: str, positive: object, notes: list[str]) -> Array:
-    if outcome != "binary":
-        return np.array(cells.numbers(": this family needs a numeric target"))
-    name, where = cells.name, cells.table.where
-    if cells.holds_numbers() and not cells.holds_truth_values():
-        y = np.array(cells.numbers())
-        check_finite(name, y, where)
-        y, note = numeric_binary_target(name, y, positive, where)
-    else:
-        y, note = binary_target(name, *cells.categories(any_case=True), positive, where)
-    notes += [note] if note else []
-    return y
-
-
-def _categorical(sample: Sample, cells: Cells, declared: bool) -> tuple[Term, Array]:
-    cells.check_levels(declared)
-    levels, codes = cells.categories()
-    for term, earlier in zip(sample.terms, sample.values, strict=True):
-        if term.levels == levels and np.array_equal(earlier, codes):
-            raise duplicate(cells.name, term.name)
-    sample.notes.append(
-        f"Column {cells.name!r} is categorical, with {len(levels)} levels; each is compared with "
-        f"{levels[0]!r}."
-    )
-    once = np.flatnonzero(np.bincount(codes) == 1)
-    if len(once) and len(codes) >= 20 and not declared:
-        sample.warnings.append(
-            f"Column {cells.name!r} has the level {levels[once[0]]!r} only in "
-            f"{sample.where(int((codes == once[0]).argmax()))}; is it mistyped?"
-        )
-    return Term(cells.name, levels), codes
-
-
-def _check_numeric_predictor(sample: Sample, name: str, values: Array) -> None:
-    """Name a column that came along unasked and is an ID, or the target again."""
-    way_out = "Leave it out with drop, or name it in columns if it is a predictor."
-    if values[0] == sample.y[0] and np.array_equal(values, sample.y) and len(values) > 10:
-        raise InputError(f"Column {name!r} duplicates the target {sample.target!r}. {way_out}")
-    head = values[:100]
-    if len(values) < 5 or (head != np.floor(head)).any() or len(set(head)) < len(head):
-        return
-    if (values != np.floor(values)).any() or not pd.Index(values).is_unique:
-        return
-    message = (
-        f"Column {name!r} looks like an ID: it has a different whole number in every row, starting "
-        f"with {values[0]:.0f} in {sample.where(0)}. {way_out}"
-    )
-    if _ID_NAME.fullmatch(name):
-        raise InputError(message)
-    if np.ptp(values) < 1.1 * len(values):  # it may as well be a year or a dose
-        sample.warnings.append(message)

@@ -2,7 +2,7 @@
 
 import difflib
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +27,7 @@ class Table:
         delimiter: What separated the cells of a text file.
         header: Whether the names are the table's own.
         notes: What was decided in reading it.
+        spelling: For a text file, reads the column at a position again, as the text that it was.
     """
 
     frame: pd.DataFrame
@@ -35,10 +36,18 @@ class Table:
     delimiter: str | None = None
     header: bool = True
     notes: tuple[str, ...] = ()
+    spelling: Callable[[int], pd.Series | None] | None = None
 
     @property
     def columns(self) -> list[str]:
         return list(self.frame.columns)
+
+    def text(self, name: str) -> pd.Series | None:
+        """A column of numbers as its file spells them, such as 02134; None if that is not known."""
+        if self.spelling is None or self.frame[name].dtype.kind not in "biuf":
+            return None
+        spelt = self.spelling(self.columns.index(name))
+        return None if spelt is None else spelt.reindex(self.frame.index)
 
     def where(self, i: int) -> str:
         if self.source is None:

@@ -5,6 +5,9 @@ import io
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -54,7 +57,7 @@ def _read(path: Path, options: Options, encoding: str, notes: list[str]) -> Tabl
     check_size(0, width, source)
     rows = [[clean(cell) for cell in record] for record in records]
     layout = find_layout(rows, options, source)
-    width = max(map(len, rows[layout.start - (layout.header is not None) :]))
+    width = max(map(len, [layout.header or (), *rows[layout.start :]]))
     _check_length(path, width)
 
     decimal = options.decimal or _decimal(rows[layout.start :])
@@ -69,24 +72,59 @@ def _read(path: Path, options: Options, encoding: str, notes: list[str]) -> Tabl
         "na_values": [""],
     }
     try:
-        body = _body(path, encoding, delimiter, layout.start, settings)
+        body = _body(partial(_open, path, encoding), delimiter, layout.start, settings)
     except pd.errors.ParserError as error:
         if line := re.search(r"fields in line (\d+)", str(error)):
             raise too_long(layout.start + int(line[1]), source) from error
         raise
-    frame, more = tidy(body, layout, options, source)
-    return Table(frame, source, decimal, delimiter, layout.header is not None, (*notes, *more))
+    frame, more, kept = tidy(body, layout, options, source)
+    # A small file is remembered, so that the table outlives it.
+    whole = len(sample) < SAMPLE - 1
+    again = (
+        partial(io.StringIO, sample)
+        if whole
+        else partial(_open, path.absolute(), encoding, _stamp(path))
+    )
+    spelling = _Spelling(again, delimiter, layout.start, settings, kept)
+    return Table(
+        frame, source, decimal, delimiter, layout.header is not None, (*notes, *more), spelling
+    )
 
 
-def _open(path: Path, encoding: str) -> IO[str]:
+@dataclass(frozen=True)
+class _Spelling:
+    """Reads one column again as text. Few need it, and numbers are read far faster."""
+
+    source: Callable[[], IO[str]]
+    delimiter: str
+    start: int
+    settings: dict[str, Any]
+    kept: list[int]
+
+    def __call__(self, position: int) -> pd.Series | None:
+        if position >= len(self.kept):
+            return None
+        column = self.kept[position]
+        settings = self.settings | {"dtype": {column: str}}
+        text = _body(self.source, self.delimiter, self.start, settings)[column]
+        return text.set_axis(text.index + self.start + 1)
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
+def _open(path: Path, encoding: str, stamp: tuple[int, int] | None = None) -> IO[str]:
+    if stamp not in (None, _stamp(path)):
+        raise InputError(f"{path.name} has changed since it was read; read it again.")
     return io.TextIOWrapper(open_bytes(path), encoding)
 
 
 def _body(
-    path: Path, encoding: str, delimiter: str, start: int, settings: dict[str, Any]
+    source: Callable[[], IO[str]], delimiter: str, start: int, settings: dict[str, Any]
 ) -> pd.DataFrame:
     def read(low_memory: bool) -> pd.DataFrame:
-        with _open(path, encoding) as file:
+        with source() as file:
             if file.read(1) != "\ufeff":
                 file.seek(0)
             above = csv.reader(iter(file.readline, ""), delimiter=delimiter, skipinitialspace=True)

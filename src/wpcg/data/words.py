@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from collections.abc import Sequence
 from numbers import Real
 
 import numpy as np
@@ -12,6 +13,11 @@ _NO = "no n false f off nein non nee nej não falsch faux falso negative neg abs
 _MISSING = "na n/a n.a. #n/a #na nan -nan null <na> . .. ? - -- – —"
 YES, NO = frozenset(_YES.split()), frozenset(_NO.split())
 MISSING = frozenset(["", *_MISSING.split()])
+
+ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?(id|idx|index|key)|id[\W_].*|no\.?|nr\.?|#|row[\W_]?(names?|num\w*|no|nr|id)?"
+    r"|obs|case|record|subject|patient|participant|unnamed: \d+|\.\.\.1)|.*[a-z]I[dD]"
+)
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200c\u200d\u200e\u200f\u2060\x1a"))
 _ASCII = {ord("−"): ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
@@ -51,6 +57,14 @@ def label(value: object) -> str:
         number = float(value)
         return "" if math.isnan(number) else repr(number).removesuffix(".0")
     return "" if value is None else clean(str(value))
+
+
+def joined(names: Sequence[str], most: int = 6, last: str = "and") -> str:
+    """Names as they stand in a sentence."""
+    shown = [repr(name) for name in names[:most]] + [f"{len(names) - most:,} more"] * (
+        len(names) > most
+    )
+    return shown[0] if len(shown) == 1 else f"{', '.join(shown[:-1])} {last} {shown[-1]}"
 
 
 def split_unit(text: str) -> tuple[str, str]:

@@ -1,132 +1,170 @@
 """Predictions, and coefficients on the predictors' original scale.
 
-Both are linear combinations of the coefficients, whose spread depends on correlations that mean
-field leaves out: it can be far too narrow or far too wide. So both use the linear-response
-covariance Σ, and give x·β the mean x·E[β] and the variance xᵀΣx.
+From a posterior they are summaries of its draws. From a mean-field result they need more: both are
+linear combinations of the coefficients, whose spread depends on correlations that mean field
+leaves out. So they use the linear-response covariance Σ, and give x·β the variance xᵀΣx.
 """
 
 import math
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
-from wpcg.core.errors import InputError, WpcgWarning
+from wpcg.core.errors import InputError, warn
 from wpcg.core.marginals import Array
+from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.problem import Problem
-from wpcg.data.design import CHUNK, Design
-from wpcg.data.sample import as_matrix, is_labelled, total_offset
-from wpcg.data.select import select_new
-from wpcg.data.table import as_table
+from wpcg.core.sampling import seeded
+from wpcg.data.design import CHUNK
 from wpcg.driver.result import Result
-from wpcg.potentials.regression.canonical import CanonicalAverage, CanonicalFamily
+from wpcg.inference.posterior import Posterior
+from wpcg.potentials.regression.canonical import CanonicalAverage, CanonicalFamily, CanonicalGLM
+from wpcg.potentials.regression.families.linear import LinearGLM
 from wpcg.potentials.regression.model import GLM
+from wpcg.problems.regression import predictive
+from wpcg.problems.regression.predictive import prediction_frame, tail_levels
+from wpcg.problems.regression.specification import Rows, Specification
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DRAWS = 4000  # from a mean-field result, for a family whose intervals have no formula
+OWN_SHAPE = 0.5, 0.7  # a marginal this skewed, with this share of the variance, sets the interval
 SKEW_ROWS = 2000  # the most that enter the sum for a skewness
 MOST_SKEW = 2.0  # an exponential's, which no log-concave law exceeds
-Rows = tuple[Any, Array, Array]  # an index, a design matrix and offsets
-
-
-def new_rows(design: Design, fitted: Mapping[str, Any], X: Any, given: Mapping[str, Any]) -> Rows:
-    """New rows, coded as in a fit whose offsets came from the columns ``fitted``."""
-    terms, names = design.terms, None
-    if _is_one_row(X, [term.name for term in terms]):
-        X = [dict(X)]
-    if isinstance(X, list) and X and isinstance(X[0], Mapping):
-        X = pd.DataFrame(X)
-    if not is_labelled(X):
-        X, names = as_matrix(X), [term.name for term in terms]
-        if X.shape[1] != len(terms):
-            raise InputError(
-                f"X must have shape (rows, {len(terms)}), a column a predictor, not {X.shape}."
-            )
-    extras = {role: value for role, value in given.items() if value is not None}
-    if extras and not fitted:
-        raise InputError(f"The model was fitted without an {next(iter(extras))}.")
-    for role, column in fitted.items():
-        if extras.setdefault(role, column) is None:
-            raise InputError(f"The model was fitted with an {role}: give one for the new rows.")
-    table = as_table(X, names)
-    values, numbers = select_new(table, terms, extras)
-    rows, offset = len(table.frame), total_offset(numbers, table.where)
-    matrix = design.matrix(values or np.empty((rows, 0)))
-    return table.frame.index, matrix, np.zeros(rows) if offset is None else offset
-
-
-def _is_one_row(X: Any, names: list[str]) -> bool:
-    if isinstance(X, pd.Series):
-        return not set(names).isdisjoint(X.index)
-    return isinstance(X, Mapping) and not any(map(pd.api.types.is_list_like, X.values()))
 
 
 def predict(
-    problem: Problem, design: Design, result: Result, rows: Rows, level: float
+    problem: Problem, spec: Specification, fit: Result | Posterior, rows: Rows, level: float
 ) -> pd.DataFrame:
     """See ``Regression.predict``."""
-    tails, model, (index, matrix, offset) = tail_levels(level), _model(problem), rows
-    mean, covariance = _moments(problem, design, result)
-    center = matrix @ mean + offset
-    variance = np.einsum("ij,ij->i", matrix @ covariance, matrix).clip(min=0)
+    tails, model, matrix = tail_levels(level), spec.model, rows.X
+    if isinstance(fit, Posterior) or not isinstance(model, LinearGLM | CanonicalGLM):
+        theta, own = _draws(problem, spec, fit, DRAWS)
+        size = max(1, 4 * CHUNK * model.design.m // theta.size)
+        parts = (slice(start, start + size) for start in range(0, len(matrix), size))
+        return pd.concat(
+            prediction_frame(
+                spec.family,
+                _eta(theta, matrix[part], rows.offset[part]),
+                own,
+                level,
+                rows.labels[part],
+                spec.classes,
+            )
+            for part in parts
+        )
+    mean, covariance = _moments(problem, spec, fit)
+    center = matrix @ mean + rows.offset
+    variance = np.vecdot(matrix @ covariance, matrix).clip(min=0)
     if isinstance(family := model.family, CanonicalFamily):
-        skew = skewness(problem, result, covariance, matrix)
-        columns = _mean_outcome(family.inverse_link, center, np.sqrt(variance), skew, tails)
+        skew = skewness(problem, fit, covariance, matrix)
+        columns = _mean_outcome(family.mean, center, np.sqrt(variance), skew, tails)
         columns += family.outcome_interval(np.array(columns[1:]), variance, tails)
     else:
         scores = stats.t.ppf(tails, _degrees(model, covariance))
-        spread = np.sqrt(variance + _noise_variance(model, result))
+        spread = np.sqrt(variance + _noise_variance(model, fit))
         columns = [center, *(center + scores * np.sqrt(variance)), *(center + scores * spread)]
     names = ("mean", "mean_lower", "mean_upper", "lower", "upper")
-    return pd.DataFrame(dict(zip(names, columns, strict=False)), index=index)
+    return pd.DataFrame(dict(zip(names, columns, strict=False)), index=rows.labels)
 
 
-def coefficients(problem: Problem, design: Design, result: Result, level: float) -> pd.DataFrame:
+def coefficients(
+    problem: Problem, spec: Specification, fit: Result | Posterior, level: float
+) -> pd.DataFrame:
     """See ``Regression.coefficients``."""
-    tails, model = tail_levels(level), _model(problem)
-    mean, covariance = _moments(problem, design, result)
-    df = _degrees(model, covariance)
-    directions = np.diag(1 / design.scale)  # row j gives coefficient j on the original scale
-    directions[0] -= design.center / design.scale
-    mean = directions @ mean
-    sd = np.sqrt(np.vecdot(directions @ covariance, directions).clip(min=0))
-    scores = skewed(special.ndtri(tails), skewness(problem, result, covariance, directions))
-    if not model.priors.normal:  # the prior's shape shows only in the marginals themselves
-        for j in range(int(design.center.any()), len(mean)):
-            marginal = result.marginals[design.names[j]]
-            scores[:, j] = ((marginal.quantile(tails[:, 0]) - marginal.mean) / marginal.sd).tolist()
-    lower, upper = mean + sd * scores * stats.t.ppf(tails, df) / special.ndtri(tails)
+    tails, model = tail_levels(level), spec.model
+    if isinstance(fit, Posterior):
+        draws = _columns(problem, fit)[:, : model.size]
+        mean, sd = draws.mean(0), draws.std(0, ddof=1)
+        lower, upper = np.quantile(draws, tails[:, 0], axis=0)
+    else:
+        mean, covariance = _moments(problem, spec, fit)
+        directions = spec.original(np.eye(model.size)).T  # row j gives coefficient j
+        mean, variance = spec.original(mean), spec.original(spec.original(covariance).T).diagonal()
+        sd = np.sqrt(variance.clip(min=0))
+        skew = skewness(problem, fit, covariance, directions)
+        scores = skewed(special.ndtri(tails), skew)
+        for j, name in enumerate(spec.names):
+            marginal = fit.marginals[name]
+            _, own, third, _ = cumulants(marginal)
+            # A heavy-tailed prior, or a wall in the likelihood, shows only in the marginal itself.
+            lopsided = abs(third) > OWN_SHAPE[0] * own**1.5
+            lopsided &= own * directions[j, j] ** 2 > OWN_SHAPE[1] * variance[j]
+            if lopsided or (not model.priors.normal and np.count_nonzero(directions[j]) == 1):
+                scores[:, j] = (
+                    (marginal.quantile(tails[:, 0]) - marginal.mean) / marginal.sd
+                ).tolist()
+        heavier = stats.t.ppf(tails, _degrees(model, covariance)) / special.ndtri(tails)
+        lower, upper = mean + sd * scores * heavier
     return pd.DataFrame(
         {"mean": mean, "corrected_sd": sd, "lower": lower, "upper": upper},
-        index=pd.Index(design.names, name="parameter"),
+        index=pd.Index(spec.names, name="parameter"),
     )
 
 
-def tail_levels(level: float) -> Array:
-    """The levels (2, 1) of a central interval's ends."""
-    if not (isinstance(level, float) and 0 < level < 1):
-        raise InputError(f"level must lie between 0 and 1, such as 0.95; not {level!r}.")
-    return np.array([[0.5 - level / 2], [0.5 + level / 2]])
+def check_figure(problem: Problem, spec: Specification, fit: Result | Posterior) -> "Figure":
+    """The posterior predictive check."""
+    theta, own = _draws(problem, spec, fit, predictive.REPLICATES)
+    offset = np.zeros(len(spec.y)) if spec.offset is None else spec.offset
+    return predictive.predictive_figure(
+        spec, lambda rows: _eta(theta, spec.X[rows], offset[rows]), own
+    )
 
 
-def _model(problem: Problem) -> GLM:
-    assert isinstance(problem.potential, GLM)
-    return problem.potential
+def _eta(theta: Array, X: Array, offset: Array) -> Array:
+    several = theta.shape[1] > X.shape[1]
+    return (theta.reshape(len(theta), -1, X.shape[1]) if several else theta) @ X.T + offset
 
 
-def _moments(problem: Problem, design: Design, result: Result) -> tuple[Array, Array]:
+def _columns(problem: Problem, posterior: Posterior) -> Array:
+    if list(posterior.draws) != problem.names:
+        raise InputError("The posterior must be what wpcg.infer returned for this problem.")
+    if not posterior.reliable:
+        warn("These figures come from a posterior that failed its checks; see its warnings.")
+    return np.column_stack([draws.numpy() for draws in posterior.draws.values()])
+
+
+def _draws(
+    problem: Problem, spec: Specification, fit: Result | Posterior, most: int
+) -> tuple[Array, list[Array]]:
+    """Of the coefficients as fitted (draws, size), and of each auxiliary parameter (draws, 1)."""
+    design, size = spec.design, spec.model.size
+    if isinstance(fit, Posterior):
+        draws = _columns(problem, fit)
+        draws = draws[np.random.default_rng(0).permutation(len(draws))[:most]]
+        sets = draws[:, :size].reshape(len(draws), -1, len(design.scale))
+        theta, unknown = sets * design.scale, list(draws.T[size:, :, None])
+        theta[..., 0] += sets @ design.center
+    else:
+        mean, covariance = _moments(problem, spec, fit)
+        if np.isnan(covariance).any():
+            raise InputError("This fit has no corrected covariance to draw from: use wpcg.infer.")
+        unit, generator = np.sqrt(covariance.diagonal()), seeded(0)
+        values, vectors = np.linalg.eigh(covariance / unit / unit[:, None])
+        scores = np.random.default_rng(0).standard_normal((most // 2, size))
+        theta = mean + unit * (np.vstack([scores, -scores]) * np.sqrt(values.clip(0))).dot(
+            vectors.T
+        )
+        marginals = list(fit.marginals.values())[size:]
+        unknown = [m.sample(most, generator).double().cpu().numpy() for m in marginals]
+    known = [] if spec.noise_sd is None else [np.array([[spec.noise_sd]])]
+    return theta.reshape(len(theta), size), known + unknown
+
+
+def _moments(problem: Problem, spec: Specification, result: Any) -> tuple[Array, Array]:
     if not isinstance(result, Result) or list(result.marginals) != problem.names:
-        raise InputError("result must be what wpcg.minimize returned for this problem.")
+        raise InputError("result must be what wpcg.minimize or wpcg.infer gave for this problem.")
     if result.status != "converged":
-        message = f"These figures come from a fit that ended {result.status}, not converged."
-        warnings.warn(message, WpcgWarning, stacklevel=4)
-    marginals = [result.marginals[name] for name in design.names]
+        warn(f"These figures come from a fit that ended {result.status}, not converged.")
+    marginals = [result.marginals[name] for name in spec.names]
     mean, m = np.array([float(marginal.mean) for marginal in marginals]), len(marginals)
     if result.uncertainty is not None and result.uncertainty.covariance is not None:
         return mean, result.uncertainty.covariance[:m, :m]
-    message = "There is no corrected covariance, so intervals are left empty."
-    warnings.warn(message, WpcgWarning, stacklevel=4)
+    warn("There is no corrected covariance, so intervals are left empty.")
     return mean, np.full((m, m), np.nan)
 
 
@@ -140,10 +178,10 @@ def _noise_variance(model: GLM, result: Result) -> float:
 
 def _degrees(model: GLM, covariance: Array) -> float:
     """Of the Student-t that unknown noise gives: the rows, less the coefficients they determine."""
-    if model.noise_sd is not None or isinstance(model.family, CanonicalFamily):
+    if model.noise_sd is not None or model.family.outcome != "real":
         return math.inf
     fitted = np.sum((1 - covariance.diagonal() / model.priors.scale**2).clip(0, 1))
-    return max(float(len(model.y) - fitted + 2 * model.noise_prior[0]), 1.0)
+    return max(float(model.count - fitted + 2 * model.noise_prior[0]), 1.0)
 
 
 def _mean_outcome(
@@ -159,7 +197,7 @@ def _mean_outcome(
 
 
 def skewness(problem: Problem, result: Result, covariance: Array, directions: Array) -> Array:
-    """Of x·β for each row x of ``directions``; zero for a linear model.
+    """Of x·β for each row x of ``directions``; zero unless the family is canonical.
 
     To first order its third cumulant is −Σ_i E A‴(η_i)·Cov(η_i, x·β)³, which few events make large.
     """
@@ -168,8 +206,9 @@ def skewness(problem: Problem, result: Result, covariance: Array, directions: Ar
     average = potential.average(problem.blocks, list(result.marginals.values()))
     if not isinstance(average, CanonicalAverage) or np.isnan(covariance).any():
         return found
-    third = average.potential.family.expected(average.law, 3)[3].double().cpu().numpy()
-    X = _model(problem).design.columns.T.numpy()
+    model = average.potential
+    third = model.weighted(model.family.expected(average.law, 3)[3]).double().cpu().numpy()
+    X = model.design.columns.T.cpu().numpy()
     if len(X) > SKEW_ROWS:  # a systematic sample, in proportion to the most that a row can add
         parts = np.array_split(X, X.size // CHUNK + 1)
         size = np.concatenate([np.vecdot(part @ covariance, part) for part in parts])

@@ -1,18 +1,18 @@
-"""Default priors of a regression, and a check that a given prior does not fight the data."""
+"""Default priors of a regression."""
 
 import math
 from typing import Any
 
 import numpy as np
-import torch
 
 from wpcg.core.errors import InputError, check_positive
 from wpcg.core.marginals import Array
-from wpcg.data.design import Design
 from wpcg.potentials.regression.family import Family
 from wpcg.potentials.regression.priors import Priors
+from wpcg.problems.regression.collinearity import Collinearity
 
-CONFLICT = 5.0  # prior sds
+# Inverse-gamma on σ², in variances of the target, where the data cannot tell noise from signal.
+WIDE_NOISE = (2.0, 0.25)
 
 
 def fixed_priors(m: int, sd: float, df: float | None = None) -> Priors:
@@ -22,22 +22,40 @@ def fixed_priors(m: int, sd: float, df: float | None = None) -> Priors:
 
 
 def choose_priors(
-    design: Design,
+    columns: Collinearity,
     y: Array,
     family: Family,
     offset: Array | None,
+    weights: Array | None,
     sd: float | None,
     df: float | None,
+    weak: bool,
+    wide: bool,
 ) -> tuple[Priors, str]:
-    """The priors and a sentence that states them."""
+    """The priors of one predictor's coefficients, and a sentence that states them.
+
+    A ``weak`` default is as many standard errors wide for every coefficient, however the columns
+    are correlated. In a ``wide`` table the slopes instead share one prior for their total effect.
+    """
+    design = columns.design
     shape = "normal" if math.isinf(_degrees(df)) else f"Student-t ({df:g} degrees of freedom)"
-    if sd is not None or family.fixed_prior:
-        priors = fixed_priors(len(design.sd), family.prior_scale if sd is None else sd, df)
-        return priors, f"Priors: {shape} with centre 0 and scale {priors.scale[0]:g}."
-    level, unit = family.level(y, offset), family.prior_unit(y, offset, design.intercept)
+    weak = weak or family.prior_scale is None
+    base = family.weak_scale if weak or family.prior_scale is None else family.prior_scale
+    if sd is not None or (family.fixed_prior and not weak):
+        priors = fixed_priors(len(design.sd), base if sd is None else sd, df)
+        return priors, f"Priors: {shape} with centre 0 and scale {sd or base:g}."
+    level, natural = family.level(y, offset, weights), family.unit(y, offset, weights)
+    unit = family.prior_unit(base, natural, 0.0 if design.intercept else level)
     size = np.where(design.sd > 0, design.sd, np.abs(design.mean))
-    loc, scale = np.zeros(len(size)), unit / size
-    note = f"Priors: {shape} with centre 0 and scale {unit:.3g} per sd of each predictor"
+    loc, scale, detail = np.zeros(len(size)), unit / size, ""
+    if wide and (weak or family.outcome == "real"):
+        share = (1 / base if family.outcome == "real" else 1) / math.sqrt(len(size))
+        scale[design.intercept :] *= share
+        unit, detail = unit * share, ", so that all of them together can just explain the target"
+    elif weak:
+        scale = unit * _room(columns)
+        detail = ", widened where predictors are correlated"
+    note = f"Priors: {shape} with centre 0 and scale {unit:.3g} per sd of each predictor{detail}"
     if design.intercept:
         # Uncentred predictors move the intercept by their means times their slopes.
         loc[0], scale[0] = level, float(np.linalg.norm(design.mean * scale))
@@ -45,10 +63,29 @@ def choose_priors(
     return Priors(loc, scale, _degrees(df)), note + "."
 
 
-def choose_noise_prior(given: Any, unit: float) -> tuple[float, float]:
+def _room(columns: Collinearity) -> Array:
+    """One over the sd that each column has left once the others are known.
+
+    An indicator's coefficient is a contrast, no larger for being rare or for having a rare
+    baseline. So it counts as balanced, and only its ties to columns of numbers widen it.
+    """
+    design, X = columns.design, columns.X
+    low, high = X.min(0), X.max(0)
+    two = np.array(
+        [((x == a) | (x == b)).all() for x, a, b in zip(X.T, low, high, strict=True)], bool
+    )
+    size = np.concatenate([np.ones(columns.first), columns.size])
+    size = np.where(two & (design.sd > 0), (high - low) / 2, size)
+    return np.asarray(
+        np.sqrt(columns.inflation(two | True) / columns.inflation(two)).clip(1) / size
+    )
+
+
+def choose_noise_prior(given: Any, unit: float, wide: bool = False) -> tuple[float, float]:
     """The inverse-gamma (shape, scale) on σ². The default is nearly 1/σ², in any units."""
     if given is None:
-        return 1e-3, 1e-3 * (1e-5 * unit) ** 2
+        shape, scale = WIDE_NOISE
+        return (shape, scale * unit**2) if wide else (1e-3, 1e-3 * (1e-5 * unit) ** 2)
     try:
         shape, scale = given
     except (TypeError, ValueError):
@@ -56,38 +93,6 @@ def choose_noise_prior(given: Any, unit: float) -> tuple[float, float]:
     check_positive("The shape in noise_prior", shape)
     check_positive("The scale in noise_prior", scale)
     return float(shape), float(scale)
-
-
-def prior_conflict(
-    design: Design, X: Array, y: Array, family: Family, offset: Array | None, priors: Priors
-) -> str | None:
-    """A warning if the mean outcome or a one-predictor slope lies far outside a normal prior."""
-    if not math.isinf(priors.df):
-        return None  # heavy tails give way to the data
-    level = family.level(y, offset)
-    eta = torch.from_numpy(level + (np.zeros(len(y)) if offset is None else offset))
-    slope, bend = family.derivatives(eta, torch.from_numpy(y), [eta.new_ones(())])
-    residual, weight = -slope.numpy(), float(bend.mean())
-    advice = "Give a larger prior_sd" + ("." if family.fixed_prior else ", or leave it out.")
-    reach = math.hypot(*(design.mean * priors.scale).tolist())
-    if design.intercept and abs(level - design.mean @ priors.loc) > CONFLICT * reach:
-        return (
-            f"The prior fights the data: the linear predictor must average about {level:.3g}, but "
-            f"the prior gives it an sd of {reach:.3g}, so estimates are pulled towards 0. {advice}"
-        )
-    if weight <= 0:
-        return None
-    sd = np.where(design.sd > 0, design.sd, np.inf)
-    information = len(y) * weight * sd
-    slopes, errors = residual @ X / (information * sd), math.sqrt(residual @ residual) / information
-    excess = (np.abs(slopes) - 3 * errors) / priors.scale
-    if excess[j := int(excess.argmax())] > CONFLICT:
-        return (
-            f"The prior fights the data: by itself {design.names[j]!r} has a slope of about "
-            f"{slopes[j]:.3g}, but its prior sd is {priors.scale[j]:.3g}, so it is pulled towards "
-            f"0. {advice}"
-        )
-    return None
 
 
 def _degrees(df: float | None) -> float:

@@ -15,11 +15,16 @@ from wpcg.core.sampling import sobol
 from wpcg.data.design import Design
 from wpcg.potentials.regression.families import FAMILIES
 from wpcg.potentials.regression.priors import Priors
+from wpcg.problems.regression.specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from matplotlib.figure import Figure
+
     from wpcg.driver.result import Result
+    from wpcg.inference.posterior import Posterior
+    from wpcg.inference.target import Target
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +38,12 @@ class Split:
 
 
 class Regression(Problem):
-    """The mean-field posterior of a generalised linear model, one block a coefficient.
+    """The posterior of a generalised linear model, one block a coefficient.
 
     Attributes:
         X: The design matrix (n, m) as fitted: standardised, if asked, and with its intercept.
         y: The targets (n,).
-        family: ``"logistic"``, ``"poisson"`` or ``"linear"``.
+        family: Its name, such as ``"logistic"``.
         priors: The coefficients' priors, on the scale of ``X``.
         design: How predictors became the columns of ``X``.
         offset: What is added to each row's linear predictor, or None.
@@ -46,6 +51,8 @@ class Regression(Problem):
         noise_prior: The inverse-gamma (shape, scale) on an unknown noise variance, or None.
         split: The held-out rows, or None.
         offset_columns: For ``offset`` and ``exposure``, the column that each came from, if any.
+        specification: All of the above, with the weights and the formula.
+        level: Of the intervals that a run prints and stores.
     """
 
     def __init__(
@@ -62,6 +69,7 @@ class Regression(Problem):
         init_sd: float | None = None,
         batch_size: int | None = None,
         split: Split | None = None,
+        specification: Specification | None = None,
         **options: Any,
     ) -> None:
         if init_sd is not None:
@@ -72,21 +80,27 @@ class Regression(Problem):
         self.X, self.y = torch.from_numpy(X), torch.from_numpy(y)
         self.offset = None if offset is None else torch.from_numpy(offset)
         self.noise_sd, self.noise_prior = noise_sd, noise_prior
-        self.offset_columns: dict[str, str | None] = {}
-        law, noise = FAMILIES[family], {"noise_sd": noise_sd, "noise_prior": noise_prior}
-        potential = law.potential(
-            self.X, self.y, law, priors, offset=self.offset, batch_size=batch_size, **noise
+        spec = self.specification = specification or Specification(
+            design,
+            X,
+            y,
+            FAMILIES[family],
+            priors,
+            offset,
+            noise_sd=noise_sd,
+            noise_prior=noise_prior,
         )
-        names, starts = design.names, list(potential.start())
+        self.offset_columns, self.level = spec.offset_columns, 0.95
+        potential, names = spec.model, spec.names
+        potential.batch_size, starts = batch_size, list(potential.start())
         if init_sd is not None:
             zero = torch.zeros((), dtype=torch.float64)
             starts[: len(names)] = [torch.distributions.Normal(zero, init_sd)] * len(names)
         blocks = [Block(name, init=start) for name, start in zip(names, starts, strict=False)]
-        unknown_noise = len(starts) > len(names)
-        if unknown_noise:
-            blocks.append(Block("noise_sd", bounds=(0, None), init=starts[-1]))
+        for parameter, start in zip(potential.unknown, starts[len(names) :], strict=True):
+            blocks.append(Block(parameter.name, bounds=(parameter.lower, None), init=start))
         # The likelihood is convex in the coefficients, so V is as convex as a normal prior.
-        convex = math.isinf(priors.df) and not unknown_noise
+        convex = potential.convex and not potential.unknown
         super().__init__(
             blocks,
             potential,
@@ -95,9 +109,15 @@ class Regression(Problem):
             **options,
         )
 
+    def posterior_target(self) -> "Target":
+        """What ``wpcg.infer`` samples. Its draws are on the predictors' original scale."""
+        from wpcg.problems.regression.posterior import posterior_target
+
+        return posterior_target(self.specification)
+
     def predict(
         self,
-        result: "Result",
+        result: "Result | Posterior",
         X: Any,
         *,
         level: float = 0.95,
@@ -108,19 +128,26 @@ class Regression(Problem):
 
         ``mean`` is the expected outcome (for a logistic model, the probability), between
         ``mean_lower`` and ``mean_upper``. A new count or measurement lies between ``lower`` and
-        ``upper``. Both intervals hold ``level`` and use the corrected covariance.
+        ``upper``. Both intervals hold ``level``. A multinomial model gives the likeliest ``class``,
+        and each class's probability. ``result`` is what ``infer`` or ``minimize`` returned.
         """
-        from wpcg.problems.regression.predict import new_rows, predict
+        from wpcg.problems.regression.predict import predict
 
-        given = {"offset": offset, "exposure": exposure}
-        rows = new_rows(self.design, self.offset_columns, X, given)
-        return predict(self, self.design, result, rows, level)
+        rows = self.specification.new_rows(X, offset, exposure)
+        return predict(self, self.specification, result, rows, level)
 
-    def coefficients(self, result: "Result", level: float = 0.95) -> "pd.DataFrame":
-        """The coefficients on the predictors' original scale, with corrected intervals."""
+    def coefficients(self, result: "Result | Posterior", level: float = 0.95) -> "pd.DataFrame":
+        """The coefficients on the predictors' original scale, with intervals that allow for
+        their correlations."""
         from wpcg.problems.regression.predict import coefficients
 
-        return coefficients(self, self.design, result, level)
+        return coefficients(self, self.specification, result, level)
+
+    def figures(self, result: "Result | Posterior") -> dict[str, "Figure"]:
+        """``predictive``: the outcomes beside outcomes simulated from the fit."""
+        from wpcg.problems.regression.predict import check_figure
+
+        return {"predictive": check_figure(self, self.specification, result)}
 
     def _test_metrics(self, marginals: Mapping[str, Marginal]) -> dict[str, float]:
         assert self.split is not None
@@ -145,9 +172,9 @@ def scale_note(design: Design, standardize: bool) -> str:
     """Which scale the coefficients are on."""
     if not standardize:
         return "Coefficients are on the original scale: per unit of each predictor."
-    if not design.intercept:
-        return "Coefficients are on the standardised scale: per root mean square of each predictor."
+    where = ", with the intercept at the predictors' means" * design.intercept
     return (
-        "Coefficients are on the standardised scale: per standard deviation of each predictor, "
-        "with the intercept at the predictors' means."
+        f"The mean-field coefficients are on the standardised scale, per "
+        f"{'standard deviation' if design.intercept else 'root mean square'} of each predictor"
+        f"{where}. The posterior's are per unit."
     )

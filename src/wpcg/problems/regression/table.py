@@ -1,6 +1,8 @@
 """A regression on a table in a file: the ``glm`` problem of the command line."""
 
-from functools import partial
+import re
+import shlex
+from functools import cache, partial
 from inspect import signature
 from typing import Any
 
@@ -11,15 +13,17 @@ from wpcg.data.files import existing_file, file_hash
 from wpcg.data.read import read_table
 from wpcg.data.table import Table, listed
 from wpcg.driver.result import Result
-from wpcg.problems.regression.build import check_family, glm
-from wpcg.problems.regression.predict import new_rows, tail_levels
+from wpcg.problems.regression.build import Options, build
+from wpcg.problems.regression.predictive import tail_levels
 from wpcg.problems.regression.problem import Regression
+
+READING = ("sheet", "header", "skip_rows", "skip_footer", "delimiter", "decimal", "encoding")
 
 
 def table(
     data: str | None = None,
     target: str | None = None,
-    family: str = "logistic",
+    family: str | None = None,
     standardize: bool = True,
     prior_sd: float | None = None,
     prior_df: float | None = None,
@@ -45,56 +49,112 @@ def table(
     encoding: str | None = None,
     init_sd: float | None = None,
     batch_size: int | None = None,
+    formula: str | None = None,
+    weights: str | None = None,
+    trials: str | None = None,
+    group_prior_sd: float | None = None,
+    na_values: list[str] | str | None = None,
 ) -> Regression:
-    """Regress the column ``target`` of the file ``data`` on the others.
+    """Fit ``formula`` to the file ``data``, or regress its column ``target`` on the others.
 
     The arguments are those of ``wpcg.read_table`` and ``wpcg.glm``. A run stores the coefficients
     on their original scale and, for the rows of the file ``predict`` (on its sheet
     ``predict_sheet``), predictions; their intervals hold ``level``.
     """
-    options = {k: v for k, v in locals().items() if k in signature(glm).parameters}
+    options = dict(locals())
     if data is None:
         raise InputError("Name the table to fit: problem.data=my.csv problem.target=outcome")
-    check_family(family, exposure, positive, noise_sd, noise_prior)
     tail_levels(level)
     files = [existing_file(path) for path in (data, predict) if path is not None]
-    read = partial(read_table, delimiter=delimiter, decimal=decimal, encoding=encoding)
-    place: Any = {"sheet": sheet, "header": header, "skip_rows": skip_rows}
-    rows = read(
-        data, **place, skip_footer=skip_footer, expect=[] if target is None else [str(target)]
+    expected = [str(target)] if target is not None else _outcome_words(formula)
+
+    @cache
+    def read(**settings: Any) -> Table:
+        rows = read_table(data, **settings, expect=expected)
+        if target is None and formula is None:
+            raise InputError(
+                f"Name the column to predict with problem.target: {listed(rows.columns, 20)}."
+            )
+        return rows
+
+    problem = build(
+        options | {"y": target, "names": None},
+        lambda given: read(**{key: given[key] for key in READING}),
+        lambda changed: f"To get past this, run:\n{_command(options | changed)}",
     )
-    if target is None:
-        raise InputError(
-            f"Name the column to predict with problem.target: {listed(rows.columns, 20)}."
-        )
-    problem = glm(rows, target, **options)
-    new = None
+    new, spec = None, problem.specification
     if predict is not None:
-        new = read(predict, sheet=predict_sheet, expect=[t.name for t in problem.design.terms])
-        new_rows(problem.design, problem.offset_columns, new, {})  # refuse a bad file early
+        settings: Any = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
+        needed = spec.coding.formula.predictors
+        new = read_table(predict, sheet=predict_sheet, expect=needed, **settings)
+        spec.new_rows(new)  # refuse a bad file early
         problem.notes += new.notes
-    if standardize:
-        problem.notes += ("coefficients.csv has the coefficients on the original scale.",)
-    problem.name = files[0].stem
+    problem.name, problem.level = files[0].stem.removesuffix(".csv"), level
     problem.data_hash = file_hash(*files)
-    problem.artifacts = partial(_artifacts, problem, new, level)
+    problem.artifacts = partial(_artifacts, problem, problem.artifacts, new)
     return problem
 
 
+def _outcome_words(formula: str | None) -> list[str]:
+    """The outcome's name, if it stands bare or in one function, to find the header by."""
+    left = str(formula or "").partition("~")[0].strip()
+    name = re.fullmatch(r"(?:\w+\()?`?([^`(),]+)`?(?:,.*)?\)?", left)
+    return [name[1].strip()] if name else []
+
+
+def _command(options: Options) -> str:
+    """The command line for these options of ``table``."""
+    defaults = {key: value.default for key, value in signature(table).parameters.items()}
+    given = {key: value for key, value in options.items() if value != defaults[key]}
+    words = ["wpcg", "run", "problem=glm"]
+    if "formula" in given:
+        words = ["wpcg", "fit", str(given.pop("data")), given.pop("formula")]
+    return shlex.join(words + [f"problem.{key}={_spelt(value)}" for key, value in given.items()])
+
+
+def _spelt(value: Any) -> str:
+    """A value in the grammar of Hydra's overrides."""
+    if isinstance(value, int | float):
+        return str(value).lower()
+    if pd.api.types.is_list_like(value):
+        return f"[{','.join(map(_spelt, value))}]"
+    text = str(value)
+    if re.fullmatch(r"(?!(?i:null|true|false|inf|nan)$)[A-Za-z_/][\w./-]*", text, re.ASCII):
+        return text
+    # Backslashes are escapes only before a quote, the closing one included, and before ${.
+    escaped = re.sub(r'(\\*)("|\$\{|$)', lambda m: m[1] * 2 + "\\" * bool(m[2]) + m[2], text)
+    return f'"{escaped}"'
+
+
 def _artifacts(
-    problem: Regression, new: Table | None, level: float, result: Result
+    problem: Regression, own: Any, new: Table | None, result: Result
 ) -> dict[str, pd.DataFrame]:
     if result.status not in ("converged", "max_iterations"):
         return {}
-    tables = {"coefficients.csv": problem.coefficients(result, level).reset_index()}
+    fit, level = result.posterior or result, problem.level
+    tables = {"coefficients.csv": problem.coefficients(fit, level).reset_index()}
+    tables |= own(result) if own else {}
     if new is not None:
-        predictions = problem.predict(result, new, level=level).rename_axis("row").reset_index()
+        predictions = problem.predict(fit, new, level=level).rename_axis("row").reset_index()
         # The file's own columns come along, so that an ID identifies each prediction.
         names: list[str] = []
         for name in new.columns:
             while name in predictions.columns or name in names:
                 name += "_"
             names.append(name)
-        given = new.frame.set_axis(names, axis=1).reset_index(drop=True)
+        given = _as_written(new).set_axis(names, axis=1).reset_index(drop=True)
         tables["predictions.csv"] = pd.concat([predictions, given], axis=1)
     return tables
+
+
+def _as_written(rows: Table) -> pd.DataFrame:
+    """The cells, with a column as text where its numbers are codes, such as 007."""
+    frame = rows.frame.copy(deep=False)
+    for name in rows.columns:
+        if (
+            frame[name].dtype.kind in "iu"
+            and (text := rows.text(name)) is not None
+            and text.str.match(r"0\d").any()
+        ):
+            frame[name] = text
+    return frame

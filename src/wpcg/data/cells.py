@@ -79,7 +79,9 @@ class Cells:
     def missing(self) -> Array:
         if self.typed:
             marks = [found["."] for found in map(readings, self.gaps) if "." in found]
-            return (self.series.isna() | self.series.isin(marks) if marks else self.series.isna()).to_numpy()
+            return (
+                self.series.isna() | self.series.isin(marks) if marks else self.series.isna()
+            ).to_numpy()
         codes, texts = self._distinct
         return np.array([not text for text in texts])[codes]
 
@@ -96,8 +98,10 @@ class Cells:
             return True
         codes = self._distinct[0]
         numeric = np.array([bool(found) for found in self._readings])
-        if len(numeric) <= FEW and np.bincount(codes)[~numeric].sum() >= max(3, len(codes) / 20) and all(
-            any(map(str.isdigit, text)) for text in self._distinct[1]
+        if (
+            len(numeric) <= FEW
+            and np.bincount(codes)[~numeric].sum() >= max(3, len(codes) / 20)
+            and all(any(map(str.isdigit, text)) for text in self._distinct[1])
         ):
             return False
         return bool(numeric[codes].mean() >= 0.5 or numeric.sum() >= max(len(numeric) / 2, 3))
@@ -111,13 +115,13 @@ class Cells:
             return np.array([_TRUTH[text.casefold()] for text in texts])[codes]
         if words := [k for k, found in enumerate(self._readings) if not found]:
             message = (
-                f"Column {self.name!r} should hold numbers, but has {self._first(words[0])}. Correct "
-                f"the cell{advice or ', or list the column in categorical'}."
+                f"Column {self.name!r} should hold numbers, but has {self._first(words[0])}. "
+                f"Correct the cell{advice or ', or list the column in categorical'}."
             )
             if len(words) <= STRAY and self.holds_numbers():
                 raise Fault(message, missing="drop", na_values=[texts[k] for k in words])
             raise InputError(message)
-        self._check_unit()        self._check_unit()
+        self._check_unit()
         mark = self._decimal_mark()
         return np.array([found[mark] for found in self._readings])[codes]
 
@@ -168,7 +172,9 @@ class Cells:
         codes, texts = self.as_text._distinct
         return np.array([other == text for other in texts])[codes]
 
-    def categories(self, any_case: bool = False, exact: bool = False) -> tuple[tuple[str, ...], Array]:
+    def categories(
+        self, any_case: bool = False, exact: bool = False
+    ) -> tuple[tuple[str, ...], Array]:
         """The levels in order, and each row's position among them.
 
         Words for yes and no are taken in any letter case unless ``exact``, and no comes first.
@@ -182,7 +188,9 @@ class Cells:
             present, ordered = set(texts), dict.fromkeys(map(label, self.series.cat.categories))
             levels = [text for text in ordered if text in present]
         else:
-            levels = sorted(set(texts), key=lambda t: (answers and t.casefold() in YES, _natural(t)))
+            levels = sorted(
+                set(texts), key=lambda t: (answers and t.casefold() in YES, _natural(t))
+            )
         position = {level: j for j, level in enumerate(levels)}
         return tuple(levels), np.array([position[text] for text in texts])[codes]
 
@@ -261,7 +269,9 @@ class Cells:
             keys = list(map(loosely, levels))
             counts = Counter(keys)
             near = {key: j for j, key in enumerate(keys) if counts[key] == 1}
-            found = [j if j >= 0 else near.get(loosely(t), -1) for j, t in zip(found, texts, strict=True)]
+            found = [
+                j if j >= 0 else near.get(loosely(t), -1) for j, t in zip(found, texts, strict=True)
+            ]
         if -1 in found and not new:
             raise InputError(
                 f"Column {self.name!r} has {self._first(found.index(-1))}, a level that the fit "

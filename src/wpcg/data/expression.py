@@ -80,7 +80,8 @@ def evaluate(
     def inner(argument: Expression) -> Array:
         if (values := evaluate(argument, numbers, equals, state)).ndim > 1:
             raise InputError(
-                f"In the formula, {argument.text} has several columns, so it cannot stand inside {node.text}."
+                f"In the formula, {argument.text} has several columns, so it cannot stand "
+                f"inside {node.text}."
             )
         return values
 

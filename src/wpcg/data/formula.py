@@ -267,7 +267,8 @@ class _Reader:
         factor = self.expression(node)
         if not factor.columns:
             raise self.fail(
-                f"{factor.text} is no column. Arithmetic goes inside I(), and a name that is a number between backticks."
+                f"{factor.text} is no column. Arithmetic goes inside I(), and a name that is a "
+                "number between backticks."
             )
         return [(factor,)]
 

@@ -151,7 +151,8 @@ def tidy(
         notes.append(f"Skipped {layout.titles} row(s) above the table in {source}.")
     if layout.units:
         notes.append(
-            f"Skipped row {layout.start} of {source}: it seems to hold units, such as {layout.units!r}."
+            f"Skipped row {layout.start} of {source}: it seems to hold units, such as "
+            f"{layout.units!r}."
         )
     if layout.header is None:
         notes.append(f"{source} has no header row, so its columns are named x1, x2 and so on.")

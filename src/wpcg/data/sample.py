@@ -17,7 +17,7 @@ from wpcg.data.faults import Fault
 Where = Callable[[int], str]  # a row's position, to its name in a message
 
 
-def by_indexdef by_index(i: int) -> str:
+def by_index(i: int) -> str:
     return f"row {i} (counting from 0)"
 
 
@@ -115,7 +115,10 @@ def informative_rows(sample: Sample) -> Array:
     offset = total_offset(sample.extras, where)
     if weights is not None and weights[i := int(weights.argmin())] < 0:
         raise InputError(f"A weight cannot be negative, but is {weights[i]:g} in {where(i)}.")
-    if trials is not None and (wrong := (y < 0) | (y > trials) | (y % 1 > 0) | (trials % 1 > 0)).any():
+    if (
+        trials is not None
+        and (wrong := (y < 0) | (y > trials) | (y % 1 > 0) | (trials % 1 > 0)).any()
+    ):
         i = int(wrong.argmax())
         raise InputError(
             f"{sample.target} has {y[i]:g} successes in {trials[i]:g} trials in {where(i)}. Both "
@@ -131,9 +134,10 @@ def informative_rows(sample: Sample) -> Array:
                 f"An exposure must be above zero, but is 0 in {where(i)}, where {sample.target!r} "
                 f"is {y[i]:g}. Correct one of them."
             )
+        lack = "exposure and no event" if what == "exposure" else what
         sample.notes.append(
-            f"Left out {empty.sum():,} row(s) with no {what}{' and no event' * (what == 'exposure')}, which "
-            f"carry no information; the first is {where(int(empty.argmax()))}."
+            f"Left out {empty.sum():,} row(s) with no {lack}, which carry no information; the "
+            f"first is {where(int(empty.argmax()))}."
         )
         keep &= ~empty
     if not keep.any():

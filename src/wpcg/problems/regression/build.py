@@ -71,7 +71,8 @@ def glm(
     separation and collinear columns.
 
     Example:
-        >>> problem = wpcg.glm(wpcg.read_table("example:warpbreaks"), formula="breaks ~ wool * tension")
+        >>> table = wpcg.read_table("example:warpbreaks")
+        >>> problem = wpcg.glm(table, formula="breaks ~ wool * tension")
         >>> summary = wpcg.infer(problem).summary()
 
     Args:
@@ -143,14 +144,10 @@ def build(
 
 
 def _as_arguments(changed: Options) -> str:
-    return (
-        f"To get past this, pass {', '.join(f'{k}={v!r}' for k, v in changed.items() if k != 'decimal')}"
-        + (
-            f", and read the table with decimal={changed['decimal']!r}."
-            if "decimal" in changed
-            else "."
-        )
-    )
+    words = [
+        f"{key}={value!r}" + " to read_table" * (key == "decimal") for key, value in changed.items()
+    ]
+    return f"To get past this, pass {', '.join(words)}."
 
 
 def check_options(options: Options) -> Family | None:
@@ -175,8 +172,11 @@ def _checked(family: Family, options: Options) -> Family:
     """An option that the family would ignore is refused."""
     for key in sorted({key for other in FAMILIES.values() for key in other.options}):
         if options[key] is not None and key not in family.options:
-            owners = " or ".join(name for name, other in FAMILIES.items() if key in other.options)
-            raise InputError(f"{key} belongs to the {owners} family, but family is {family.name}.")
+            owners = [name for name, other in FAMILIES.items() if key in other.options]
+            also = f" (and to {', '.join(owners[1:])})" * (len(owners) > 1)
+            raise InputError(
+                f"{key} belongs to the {owners[0]} family{also}, but family is {family.name}."
+            )
     if options["noise_sd"] is not None and options["noise_prior"] is not None:
         raise InputError("Give noise_sd (known noise) or noise_prior (unknown), not both.")
     return family
@@ -201,7 +201,8 @@ def _specify(
     if frequencies is not None and (frequencies % 1).any():
         sample.warnings.append(
             "The weights are not whole numbers. Each is taken as a count of rows, so the intervals "
-            f"are those of {frequencies.sum():,.6g} rows; that is wrong for survey or precision weights."
+            f"are those of {frequencies.sum():,.6g} rows; that is wrong for survey or "
+            "precision weights."
         )
     design, matrix = fit_design(
         sample.terms, values, intercept, options["standardize"], frequencies
@@ -234,9 +235,9 @@ def _sample(X: Any, family: Family | None, options: Options) -> Sample:
     plain = all(
         options[k] is None for k in ("formula", "columns", "drop", "categorical", "na_values")
     )
-    if plain and options["missing"] == "error" and outcome in ("binary", "count", "real"):
-        if sample := _from_arrays(X, y, extras, names, outcome, options["positive"]):
-            return sample
+    plain = plain and options["missing"] == "error" and outcome in ("binary", "count", "real")
+    if plain and (sample := _from_arrays(X, y, extras, names, str(outcome), options["positive"])):
+        return sample
     from wpcg.data.select import Choice, select_sample
     from wpcg.data.table import as_table
 

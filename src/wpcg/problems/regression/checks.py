@@ -12,7 +12,7 @@ from wpcg.core.marginals import Array
 from wpcg.core.translation import solve_shift
 from wpcg.data.sample import Sample
 from wpcg.data.words import joined
-from wpcg.potentials.regression.model import HALVINGS, GLM
+from wpcg.potentials.regression.model import GLM, HALVINGS
 from wpcg.problems.regression.collinearity import MOST_COLUMNS
 from wpcg.problems.regression.specification import Specification
 

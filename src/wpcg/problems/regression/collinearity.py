@@ -35,7 +35,7 @@ class Collinearity:
         return np.asarray(total / sizes / sizes[:, None])
 
     def inflation(self, among: Array) -> Array:
-        """The variance inflation factors of some columns among themselves; 1 for an exact repeat."""
+        """Some columns' variance inflation factors among themselves; 1 for an exact repeat."""
         found, (chosen,) = np.ones(len(among)), among[self.first :].nonzero()
         if self.known and len(chosen):
             factor, order, rank = _pivoted(self._correlations[np.ix_(chosen, chosen)])

@@ -19,7 +19,6 @@ from wpcg.problems.regression.specification import Specification
 
 if TYPE_CHECKING:
     import pandas as pd
-
     from matplotlib.figure import Figure
 
     from wpcg.driver.result import Result
@@ -143,11 +142,16 @@ class Regression(Problem):
 
         return coefficients(self, self.specification, result, level)
 
+    def tables(self, result: "Result | Posterior") -> dict[str, "pd.DataFrame"]:
+        """What a run stores, by file name."""
+        return {"coefficients.csv": self.coefficients(result, self.level).reset_index()}
+
     def figures(self, result: "Result | Posterior") -> dict[str, "Figure"]:
         """``predictive``: the outcomes beside outcomes simulated from the fit."""
         from wpcg.problems.regression.predict import check_figure
 
-        return {"predictive": check_figure(self, self.specification, result)}
+        fit = getattr(result, "posterior", None) or result
+        return {"predictive": check_figure(self, self.specification, fit)}
 
     def _test_metrics(self, marginals: Mapping[str, Marginal]) -> dict[str, float]:
         assert self.split is not None

@@ -91,7 +91,7 @@ def table(
         problem.notes += new.notes
     problem.name, problem.level = files[0].stem.removesuffix(".csv"), level
     problem.data_hash = file_hash(*files)
-    problem.artifacts = partial(_artifacts, problem, problem.artifacts, new)
+    vars(problem)["tables"] = problem.artifacts = partial(_tables, problem, problem.tables, new)
     return problem
 
 
@@ -126,14 +126,13 @@ def _spelt(value: Any) -> str:
     return f'"{escaped}"'
 
 
-def _artifacts(
-    problem: Regression, own: Any, new: Table | None, result: Result
-) -> dict[str, pd.DataFrame]:
-    if result.status not in ("converged", "max_iterations"):
-        return {}
-    fit, level = result.posterior or result, problem.level
-    tables = {"coefficients.csv": problem.coefficients(fit, level).reset_index()}
-    tables |= own(result) if own else {}
+def _tables(problem: Regression, own: Any, new: Table | None, fit: Any) -> dict[str, pd.DataFrame]:
+    """The problem's ``own`` tables, and predictions. ``fit`` is a result or a posterior."""
+    if isinstance(fit, Result):
+        if fit.status not in ("converged", "max_iterations"):
+            return {}
+        fit = fit.posterior or fit
+    tables, level = dict(own(fit)), problem.level
     if new is not None:
         predictions = problem.predict(fit, new, level=level).rename_axis("row").reset_index()
         # The file's own columns come along, so that an ID identifies each prediction.

@@ -188,9 +188,10 @@ class Cells:
             present, ordered = set(texts), dict.fromkeys(map(label, self.series.cat.categories))
             levels = [text for text in ordered if text in present]
         else:
-            levels = sorted(
-                set(texts), key=lambda t: (answers and t.casefold() in YES, _natural(t))
-            )
+            levels = sorted(set(texts), key=_natural)
+            values = [value for kind, value, *_ in map(_natural, levels) if kind == 0]
+            if answers or len(set(values)) < len(values):  # 02134 beside 2134 is no number
+                levels.sort(key=lambda t: (answers and t.casefold() in YES, t.casefold(), t))
         position = {level: j for j, level in enumerate(levels)}
         return tuple(levels), np.array([position[text] for text in texts])[codes]
 

@@ -14,6 +14,7 @@ from wpcg.data.table import Table, listed
 from wpcg.data.words import ID_NAME, label
 
 MOSTLY = 0.5  # of a predictor missing, above which it is better to lose the column than the rows
+_STEPS = re.compile(r"(?i)year|yr|month|week|day|hour|time|age|dose")  # go up by one, as IDs do
 _GROUP_NAME = re.compile(r"(?i:(.*[\W_])?id|subject|patient|participant|person)|.*[a-z]I[dD]")
 
 
@@ -49,7 +50,7 @@ def doubt(cells: Cells, y: Array, target: str) -> str | None:
     way_out = "Leave it out with drop, or name it as a predictor if it is one."
     if values[0] == y[0] and np.array_equal(values, y) and len(values) > 10:
         raise Fault(f"Column {name!r} duplicates the target {target!r}. {way_out}", drop=[name])
-    if _numbers_rows(values) and np.ptp(values) < 1.1 * len(values):  # or a year, or a dose
+    if _numbers_rows(values) and np.ptp(values) < 1.1 * len(values) and not _STEPS.search(name):
         return (
             f"Column {name!r} looks like an ID: it has a different whole number in every row, "
             f"starting with {values[0]:.0f} in {cells.table.where(0)}. {way_out}"

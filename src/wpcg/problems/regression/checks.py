@@ -59,7 +59,7 @@ def check_model(spec: Specification, sample: Sample) -> list[str]:
             spec, mode[: model.size], maximum, runs | (maximum.escape != 0) & (spread == 1e-3)
         )
     if not spec.groups and not spec.classes:
-        eta = model.eta(torch.from_numpy(mode[: model.size])).numpy()
+        eta = model.eta(torch.from_numpy(maximum.theta)).numpy()
         misfit = spec.family.misfit(spec.y, eta, spec.weights, spec.trials, model.size)
         found += [misfit] if misfit else []
     return found

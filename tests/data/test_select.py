@@ -31,14 +31,7 @@ FAULTS = [
     (lambda f: with_cell(f, "city", "OSLO."), "'OSLO.' in row 7 .*Spell them alike"),
     (lambda f: with_cell(f, "outcome", 2), "3 different values.*'2' in row 7 "),
     (lambda f: f.assign(outcome=1), "'outcome' has only one class"),
-    (lambda f: f.assign(site=3), "'site' is constant"),
-    (lambda f: f.assign(site="A"), "'site' is constant"),
-    (lambda f: f.assign(site=""), "'site' is empty"),
-    (lambda f: f.assign(years=f.age), "'years' duplicates 'age'"),
-    (lambda f: f.assign(town=f.city), "'town' duplicates 'city'"),
     (lambda f: f.assign(label=f.outcome), "'label' duplicates the target"),
-    (lambda f: f.assign(patient_id=range(100, 124)), "'patient_id' looks like an ID.* row 2 "),
-    (lambda f: f.assign(code=[f"P{i}" for i in range(24)]), "'code' looks like an ID.* row 2 "),
     (lambda f: f.assign(day=pd.date_range("2020", periods=24)), "'day' holds dates"),
     (lambda f: f.assign(w=[f"{i} kg" for i in range(24)]), "'w' looks like numbers with text"),
     (lambda f: f.assign(intercept=f.age**2), "two parameters named 'intercept'"),
@@ -62,6 +55,28 @@ FAULTS = [
 def test_faults_are_named(change, message, frame, save):
     with pytest.raises(wpcg.InputError, match=message):
         table(save(change(frame)), "outcome")
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "reason"),
+    [
+        ("site", 3, "constant"),
+        ("site", "A", "constant"),
+        ("site", "", "empty"),
+        ("patient_id", range(100, 124), "ID"),
+        ("code", [f"P{i}" for i in range(24)], "ID"),
+    ],
+)
+def test_a_column_without_information_is_left_out_with_a_note(name, cells, reason, frame, save):
+    problem = table(save(frame.assign(**{name: cells})), "outcome")
+    assert problem.names == wpcg.glm(frame, "outcome").names
+    assert any(f"Left out column '{name}'" in note and reason in note for note in problem.notes)
+
+
+@pytest.mark.parametrize("cell", [3, "A"])
+def test_a_constant_column_that_was_asked_for_is_refused(cell, frame):
+    with pytest.raises(wpcg.InputError, match="'site' is constant"):
+        wpcg.glm(frame.assign(site=cell), formula="outcome ~ age + site")
 
 
 def test_row_numbers_are_the_spreadsheets(frame, save, tmp_path):
@@ -97,7 +112,10 @@ def test_declared_levels_may_differ_in_case_and_keep_their_order(frame):
     ("change", "message"),
     [
         (lambda f: f.assign(months=12 * f.age), "'months' is a rescaled copy of 'age'"),
-        (lambda f: f.assign(year=range(1990, 2014)), "'year' looks like an ID"),
+        (lambda f: f.assign(n=range(100, 124)), "'n' looks like an ID"),
+        (lambda f: f.assign(subject=[1, 2, 3] * 8), r"seems to label groups.*1 \| subject"),
+        (lambda f: f.assign(years=f.age), "Left out column 'years': it duplicates 'age'"),
+        (lambda f: f.assign(town=f.city), "Left out column 'town': it duplicates 'city'"),
         (lambda f: with_cell(f, "city", "Olso"), "'Olso' only in row 7 "),
     ],
 )

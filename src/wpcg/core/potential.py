@@ -14,7 +14,7 @@ from wpcg.core.block import Block
 from wpcg.core.fields import Field, FunctionField, row_gradient
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.sampling import seeded
-from wpcg.core.translation import Shift, solve_shift
+from wpcg.core.translation import Factored, Shift, solve_shift
 
 
 @dataclass(frozen=True)
@@ -210,6 +210,11 @@ class Average(ABC):
         """
         bounded = any(block.domain.bounded for block in self.blocks)
         return self._curvature(linked=True) if bounded else self.hessian
+
+    @cached_property
+    def factored(self) -> Factored | None:
+        """``linked_hessian`` in a cheaper form, if it has one and is too large to be formed."""
+        return None
 
     def _curvature(self, linked: bool) -> Array:
         points, weights = self.joint_nodes()

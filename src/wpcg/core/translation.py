@@ -5,6 +5,7 @@ this step says how far the means really are from their optimum, and taking it ge
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,6 +23,37 @@ class Shift:
     step: Array
     flat: bool = False  # F does not change along some direction, which ``step`` leaves out
     downhill: Array | None = None  # a direction of negative curvature, of unit curvature length
+
+
+@dataclass(frozen=True)
+class Factored:
+    """A Hessian diag(``diagonal``) + ``rows``ᵀ·``rows``, for rows (r, D) far fewer than D.
+
+    Woodbury's identity inverts it in O(r²·D).
+    """
+
+    diagonal: Array
+    rows: Array
+
+    @property
+    def entries(self) -> Array:
+        """Its own diagonal."""
+        return np.asarray(self.diagonal + np.vecdot(self.rows, self.rows, axis=0))
+
+    def with_entries(self, entries: Array) -> "Factored":
+        return Factored(self.diagonal + (entries - self.entries), self.rows)
+
+    @cached_property
+    def _parts(self) -> tuple[Array, Array]:
+        scaled = self.rows / self.diagonal
+        return scaled, np.linalg.solve(np.eye(len(scaled)) + scaled @ self.rows.T, scaled)
+
+    def solve(self, vector: Array) -> Array:
+        return np.asarray(vector / self.diagonal - self._parts[0].T @ (self._parts[1] @ vector))
+
+    def variances(self) -> Array:
+        """The diagonal of its inverse."""
+        return np.asarray(1 / self.diagonal - np.vecdot(*self._parts, axis=0))
 
 
 def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> Shift:

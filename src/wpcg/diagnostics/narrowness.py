@@ -20,7 +20,7 @@ NARROW = 1.5  # corrected sd over mean-field sd, above which users are warned
 
 @dataclass(frozen=True)
 class LinearResponse:
-    """Covariances (D, D) in the blocks' unbounded coordinates."""
+    """Covariances (D, D) in the blocks' unbounded coordinates; if too large, their diagonals."""
 
     mean_field: Array
     corrected: Array
@@ -28,6 +28,8 @@ class LinearResponse:
     @property
     def widening(self) -> Array:
         """Each corrected sd over its mean-field sd."""
+        if self.corrected.ndim == 1:
+            return np.asarray(np.sqrt(self.corrected / self.mean_field))
         return np.sqrt(self.corrected.diagonal() / self.mean_field.diagonal())
 
 
@@ -36,6 +38,10 @@ def linear_response(average: Average) -> LinearResponse | None:
     pairs = zip(average.blocks, average.marginals, strict=True)
     covariances = [_covariance(*pair) for pair in pairs]
     sd = np.sqrt(np.concatenate([c.diagonal() for c in covariances]))
+    if (factored := average.factored) is not None:
+        entries = np.maximum(factored.entries, sd**-2.0)
+        variances = factored.with_entries(entries).variances() - 1 / entries + sd**2
+        return LinearResponse(sd**2, variances) if (variances > 0).all() else None
     units = np.outer(sd, sd)
     mean_field = block_diag(*covariances) / units
     # Under heavy tails the variance overstates how far a block gives way: try its curvature too.

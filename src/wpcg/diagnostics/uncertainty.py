@@ -78,6 +78,8 @@ def assess(
             "for the other parameters too. Use wpcg.infer."
         )
     sd = np.concatenate([m.sd.double().cpu().numpy() for m in marginals])
+    if response.corrected.ndim == 1:
+        return Uncertainty(k, None, sd * response.widening, tuple(warnings) * converged)
     slopes = sd / np.sqrt(response.mean_field.diagonal())  # of each link, on average
     covariance = response.corrected * np.outer(slopes, slopes)
     return Uncertainty(k, covariance, sd * response.widening, tuple(warnings) * converged)

@@ -107,7 +107,7 @@ def test_a_prior_that_fights_the_data_warns():
 @pytest.mark.filterwarnings("error")
 def test_an_exposure_given_as_an_offset_warns_but_its_logarithm_does_not():
     people = np.geomspace(100, 10**6, 40)
-    cases = np.random.default_rng(0).poisson(people / 100)
+    cases = np.round(people / 100)
     wpcg.glm(X, cases, "poisson", offset=np.log(people))
     with pytest.raises(wpcg.WpcgWarning, match="give it as exposure"):
         wpcg.glm(X, cases, "poisson", offset=people)

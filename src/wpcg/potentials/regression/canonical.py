@@ -16,16 +16,17 @@ from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
-from wpcg.core.translation import Shift, solve_shift
+from wpcg.core.translation import Factored, Shift, solve_shift
 from wpcg.potentials.regression.design import PIECE, WIDE, DesignMatrix, WideNewton
 from wpcg.potentials.regression.family import Family
-from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS, coupling
+from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS
 from wpcg.potentials.regression.predictor import Predictor, irregularity
 from wpcg.potentials.table import Table
 
 SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
 NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
-SPLICE = 9.001  # in sds: the series gives way to the rows just beyond a table's first panel
+SPLICE = 9.001 * NARROW  # in η: beyond it, and so beyond a table's first panel, rows are summed
+FEW_ROWS = 2000  # up to which summing all of a block's rows is as quick as sorting them out
 DECREMENT = (2.0, 0.1)  # Newton's, to stop at; a small table gets two further steps, a large none
 
 Profile = Callable[[Tensor], Tensor]  # t (k,) ↦ Σ_i E A(η_i + column_i · t), in float64
@@ -94,6 +95,8 @@ class CanonicalGLM(GLM):
 
     def shift(self, weights: Tensor, bend: Array, gradient: Array) -> Shift:
         """Newton's step, given the curvature of each row's loss and of each prior."""
+        if self.flat and self.priors.normal:
+            return Shift(-self.factored(weights, bend).solve(gradient))
         iterative = self.design.m > WIDE and self.priors.normal
         if iterative and (step := self.wide.step(weights, gradient)) is not None:
             return Shift(step)
@@ -103,7 +106,7 @@ class CanonicalGLM(GLM):
         """Estimated at the current means, and where the curvature is largest or at the data."""
         mean = self.design.tensor(np.array([float(m.mean) for m in marginals]))
         weights = [self.family.derivatives(self.eta(mean), self.y)[1], self.family.peak(self.y)]
-        return Lipschitz(max(coupling(self.information(w[None])) for w in weights), estimated=True)
+        return Lipschitz(max(map(self.coupling, weights)), estimated=True)
 
     @cached_property
     def mode(self) -> tuple[Array, Array]:
@@ -222,32 +225,60 @@ class CanonicalAverage(Average):
         return self.potential.shift(self._losses[2], self._prior[2], gradient)
 
     @cached_property
+    def factored(self) -> Factored | None:
+        model = self.potential
+        return model.factored(self._losses[2], self._prior[2]) if model.flat else None
+
+    @cached_property
     def hessian(self) -> Array:
         return self.potential.design.gram(self._losses[2]) + np.diag(self._prior[2])
 
     def field(self, j: int) -> Field:
-        return self._spliced(j) or _exact(self.potential, self.law, j, self.cumulants[:, j], None)
+        if (j, True) not in self._tables:
+            self._tables[j, True] = self._spliced(j) or self._summed(j, None)
+        return self._tables[j, True].again()
 
-    def _spliced(self, j: int) -> Field | None:
-        """With many rows, the series near the marginal, and a pass over the rows only beyond."""
+    @cached_property
+    def _tables(self) -> dict[tuple[int, bool], Table]:
+        """Each block's field over all rows (True), and over the rows that defeat the series."""
+        return {}
+
+    def _summed(self, j: int, rows: Tensor | None) -> Table:
+        return _exact(self.potential, self.law, j, self.cumulants[:, j], rows)
+
+    def _spliced(self, j: int) -> Table | None:
+        """The series for the rows that the block hardly moves, and a sum over only the others.
+
+        A standardised indicator is tiny in all rows but its level's own. Far from the marginal
+        the series gives way to a sum too.
+        """
         model, table = self.potential, self.cumulants[:, [j]]
         mean, spread = table[0, 0], math.sqrt(table[1, 0])
-        if not 0 < model.design.largest[j] * self._widths[j] < NARROW:
-            return None
-        derivatives = DesignMatrix(model.design.columns[[j]]).column_sums(self._losses[1:])
         law, column = self.law, model.design.columns[j]
-        exact = cache(lambda: _exact(model, law, j, table[:, 0], None))
+        wide = column.abs() * self._widths[j] >= NARROW
+        mild = column * ~wide
+        if not spread or not mild.any() or (wide.any() and mild.count_nonzero() < FEW_ROWS):
+            return None
+        derivatives = DesignMatrix(mild[None]).column_sums(self._losses[1:])
+        reach = SPLICE / float(mild.abs().max())
+        exact = cache(lambda: _exact(model, law, j, table[:, 0], mild != 0))
+        rest = (
+            self._summed(j, wide).probe
+            if wide.any()
+            else lambda x: model.priors.penalty(x[:, 0].double(), j)
+        )
 
         def function(x: Tensor) -> Tensor:
             at = x[:, 0].double().cpu().numpy()
-            near = at.clip(mean - SPLICE * spread, mean + SPLICE * spread)
+            near = at.clip(mean - reach, mean + reach)
             values = _series(derivatives, table, near[None] - mean)[0]
-            values = torch.from_numpy(values + model.priors.penalty(near, j)).to(x.device)
             if (far := at != near).any():
                 ends, which = np.unique(near[far], return_inverse=True)
-                both = exact().probe(torch.from_numpy(np.append(ends, at[far])[:, None]).to(x))
+                points = np.append(ends, at[far])
+                both = exact().probe(torch.from_numpy(points[:, None]).to(x)).cpu().numpy()
+                both -= model.priors.penalty(points, j)
                 values[far] += both[len(ends) :] - both[which]
-            return values
+            return torch.from_numpy(values).to(x.device) + rest(x)
 
         return Table(function, Link(), mean, spread, column)
 
@@ -257,8 +288,12 @@ class CanonicalAverage(Average):
         design, family, table = model.design, model.family, self.cumulants[:, which]
         offsets = grid - table[0, :, None]
         widths = self._widths[which]
-        if (np.abs(offsets[:, [0, -1]]).max(1) > SERIES_REACH * widths).any():
-            return super().profiles(indices, grid)
+        if (far := np.abs(offsets[:, [0, -1]]).max(1) > SERIES_REACH * widths).any():
+            values, blocks = np.empty_like(grid), np.array(which)
+            values[far] = super().profiles(blocks[far].tolist(), grid[far])
+            if not far.all():
+                values[~far] = self.profiles(blocks[~far].tolist(), grid[~far])
+            return values
         if len(which) == design.m:
             derivatives = self._derivatives[:, which]
         else:
@@ -270,7 +305,9 @@ class CanonicalAverage(Average):
             if (wide := column.abs() * widths[k] > limit).any():
                 mild = DesignMatrix((column * ~wide)[None])
                 derivatives[:, k] = mild.column_sums(self._losses[1:])[:, 0]
-                rest[k] = _exact(model, self.law, which[k], table[:, k], wide).at(grid[k])
+                if (which[k], False) not in self._tables:
+                    self._tables[which[k], False] = self._summed(which[k], wide)
+                rest[k] = self._tables[which[k], False].again().at(grid[k])
         return _series(derivatives, table, offsets) + rest
 
 

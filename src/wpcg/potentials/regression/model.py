@@ -13,12 +13,14 @@ from torch.distributions import Distribution, Normal
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Potential
+from wpcg.core.translation import Factored
 from wpcg.potentials.regression.design import PIECE, DesignMatrix
 from wpcg.potentials.regression.family import Family, NoisePrior, Own, row_count, row_sum
 from wpcg.potentials.regression.minibatch import Minibatch
 from wpcg.potentials.regression.priors import Priors
 
 NEWTON_STEPS, HALVINGS = 100, 60  # far more than a convex V needs
+FLAT = 1000  # columns, from which a wide table's Hessian is never formed
 NUDGE = 1e-4  # of a log parameter, for second derivatives as differences of first ones
 
 
@@ -154,6 +156,24 @@ class GLM(Potential):
     def information(self, bends: Tensor) -> Array:
         """Its Hessian, from their second derivatives, averaged over a leading axis of draws."""
         return self.design.gram(self.weighted(bends.mean(0)))
+
+    @property
+    def flat(self) -> bool:
+        """Whether the table is so much wider than long that its Hessian is best kept factored."""
+        return self.design.m > max(FLAT, 2 * self.design.n)
+
+    def factored(self, bends: Tensor, diagonal: Array) -> Factored:
+        """Xᵀ diag(bends) X + diag(diagonal), for weighted ``bends``."""
+        rows = self.design.columns * bends.clamp(min=0).sqrt()
+        return Factored(diagonal, rows.T.double().cpu().numpy())
+
+    def coupling(self, bends: Tensor) -> float:
+        """``coupling`` of the Hessian that has these second derivatives in η."""
+        if not self.flat:
+            return coupling(self.information(bends[None]))
+        rows = self.factored(self.weighted(bends), np.zeros(self.size)).rows
+        squares = np.vecdot(rows, rows @ rows.T @ rows, axis=0)
+        return float((squares - np.vecdot(rows, rows, axis=0) ** 2).max().clip(0) ** 0.5)
 
     def curvature(self, eta: Tensor, links: Tensor) -> Array:
         """The Hessian of −log likelihood and of the auxiliary priors, in link coordinates.

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
@@ -123,9 +123,7 @@ def build(
     for warning in spec.warnings:
         warn(warning)
     if spec.groups:
-        from wpcg.problems.regression.mixed.build import mixed_model
-
-        return cast(Regression, mixed_model(spec))
+        raise InputError("Group terms cannot be fitted; use C(g) for fixed effects.")
     return Regression(
         spec.design,
         spec.X,
@@ -194,6 +192,9 @@ def _specify(
         raise InputError("There is nothing to fit: no predictor and no intercept.")
     if options["group_prior_sd"] is not None and not sample.groups:
         raise InputError("group_prior_sd needs a formula with a group term, such as (1 | g).")
+    for key in ("init_sd", "batch_size"):
+        if options[key] is not None and sample.groups:
+            raise InputError(f"{key} does not apply to a model with group terms.")
     if sample.classes and "offset" in sample.extras:
         raise InputError("The multinomial family takes no offset.")
     values = sample.values if sample.terms else np.empty((len(sample.y), 0))

@@ -20,6 +20,7 @@ from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.data.design import CHUNK
 from wpcg.driver.result import Result
+from wpcg.inference.infer import infer
 from wpcg.inference.posterior import Posterior
 from wpcg.potentials.regression.canonical import CanonicalAverage, CanonicalFamily, CanonicalGLM
 from wpcg.potentials.regression.families.linear import LinearGLM
@@ -42,6 +43,7 @@ def predict(
 ) -> pd.DataFrame:
     """See ``Regression.predict``."""
     tails, model, matrix = tail_levels(level), spec.model, rows.X
+    fit = _usable(problem, spec, fit)
     if isinstance(fit, Posterior) or not isinstance(model, LinearGLM | CanonicalGLM):
         theta, own = _draws(problem, spec, fit, DRAWS)
         size = max(1, 4 * CHUNK * model.design.m // theta.size)
@@ -76,7 +78,7 @@ def coefficients(
     problem: Problem, spec: Specification, fit: Result | Posterior, level: float
 ) -> pd.DataFrame:
     """See ``Regression.coefficients``."""
-    tails, model = tail_levels(level), spec.model
+    tails, model, fit = tail_levels(level), spec.model, _usable(problem, spec, fit)
     if isinstance(fit, Posterior):
         draws = _columns(problem, fit)[:, : model.size]
         mean, sd = draws.mean(0), draws.std(0, ddof=1)
@@ -108,11 +110,18 @@ def coefficients(
 
 def check_figure(problem: Problem, spec: Specification, fit: Result | Posterior) -> "Figure":
     """The posterior predictive check."""
-    theta, own = _draws(problem, spec, fit, predictive.REPLICATES)
+    theta, own = _draws(problem, spec, _usable(problem, spec, fit), predictive.REPLICATES)
     offset = np.zeros(len(spec.y)) if spec.offset is None else spec.offset
     return predictive.predictive_figure(
         spec, lambda rows: _eta(theta, spec.X[rows], offset[rows]), own
     )
+
+
+def _usable(problem: Problem, spec: Specification, fit: Result | Posterior) -> Result | Posterior:
+    """A very wide table's Σ is too large to form, while its posterior is cheap to draw from."""
+    if not (isinstance(fit, Result) and spec.model.flat and list(fit.marginals) == problem.names):
+        return fit
+    return fit.posterior or infer(problem)
 
 
 def _eta(theta: Array, X: Array, offset: Array) -> Array:

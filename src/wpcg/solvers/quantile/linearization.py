@@ -191,6 +191,9 @@ class Linearization:
     @cached_property
     def by_responses(self) -> Shift:
         moves = self.plain[: len(self.scale)]
+        if (factored := self.state.average.factored) is not None:
+            entries = np.maximum(factored.entries, self.stiffness)
+            return Shift(factored.with_entries(entries).solve(entries * moves))
         if len(moves) > 1 and np.isfinite(matrix := self.matrix()).all():
             # A shift describes the response of a block that is far from Gaussian only roughly.
             odd = np.array(

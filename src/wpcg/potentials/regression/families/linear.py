@@ -15,7 +15,7 @@ from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
-from wpcg.core.translation import solve_shift
+from wpcg.core.translation import Factored, Shift, solve_shift
 from wpcg.potentials.regression.family import Auxiliary, Family, NoisePrior, Own, row_count, row_sum
 from wpcg.potentials.regression.model import GLM, coupling
 
@@ -52,6 +52,9 @@ class LinearGLM(GLM):
     ) -> Average:
         return LinearAverage(self, blocks, marginals, level)
 
+    def at_precision(self, precision: float, diagonal: Array) -> Factored:
+        return self.factored(self.weighted(torch.full_like(self.y, precision)), diagonal)
+
     def squares(self, residuals: Tensor) -> float:
         return float(self.weighted(residuals).double() @ residuals.double())
 
@@ -70,9 +73,15 @@ class LinearGLM(GLM):
             residuals = self.target - self.design.tensor(theta) @ self.design.columns
             pull = self.pull(residuals).double().cpu().numpy()
             _, slope, bend = self.priors.derivatives(theta)
-            hessian = precision * self.gram + np.diag(np.abs(bend))
-            theta = theta + solve_shift(hessian, slope - precision * pull).step
-        sds = hessian.diagonal() ** -0.5
+            gradient = slope - precision * pull
+            if self.flat:
+                theta = theta - self.at_precision(precision, np.abs(bend)).solve(gradient)
+            else:
+                theta = (
+                    theta
+                    + solve_shift(precision * self.gram + np.diag(np.abs(bend)), gradient).step
+                )
+        sds = (precision * self.norms + np.abs(bend)) ** -0.5
         if not unknown:
             return theta, sds
         spread = (2 * self.count) ** -0.5
@@ -88,8 +97,13 @@ class LinearGLM(GLM):
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
         if self.noise_sd is not None:
-            return Lipschitz(coupling(self.gram) / self.noise_sd**2)
-        return Lipschitz(coupling(self.average((), marginals).hessian), estimated=True)
+            return Lipschitz(self.coupling(torch.ones_like(self.y)) / self.noise_sd**2)
+        average = LinearAverage(self, (), marginals)
+        if self.flat:
+            return Lipschitz(
+                self.coupling(torch.full_like(self.y, average.inverse(2))), estimated=True
+            )
+        return Lipschitz(coupling(average.hessian), estimated=True)
 
 
 class LinearAverage(Average):
@@ -132,7 +146,7 @@ class LinearAverage(Average):
         points, weights = (t.double().cpu().numpy() for t in self.marginals[-1].nodes())
         return points[:, 0], weights
 
-    def _inverse(self, power: int) -> float:
+    def inverse(self, power: int) -> float:
         """E σ^−power."""
         return float(self._noise[1] @ self._noise[0] ** -float(power))
 
@@ -160,32 +174,54 @@ class LinearAverage(Average):
     def _parabola(self, j: int, pull: float, x: Any) -> Any:
         offset, model = x - float(self._moments[0, j]), self.potential
         squares = offset * (float(model.norms[j]) * offset / 2 - pull)
-        return self._inverse(2) * squares + model.priors.penalty(x, j)
+        return self.inverse(2) * squares + model.priors.penalty(x, j)
 
     def gradient(self) -> Array:
         model = self.potential
-        slope = self._prior[1] - self._inverse(2) * self._pull
+        slope = self._prior[1] - self.inverse(2) * self._pull
         if model.noise_sd is not None:
             return slope
         squares = self._squares + 2 * model.noise_prior[1]
-        return np.append(slope, model.log_weight * self._inverse(1) - squares * self._inverse(3))
+        return np.append(slope, model.log_weight * self.inverse(1) - squares * self.inverse(3))
 
     @cached_property
     def hessian(self) -> Array:
         model = self.potential
-        matrix = self._inverse(2) * model.gram + np.diag(self._prior[2])
+        matrix = self.inverse(2) * model.gram + np.diag(self._prior[2])
         if model.noise_sd is not None:
             return matrix
-        cross = 2 * self._inverse(3) * self._pull[:, None]
-        squares = self._squares + 2 * model.noise_prior[1]
-        corner = 3 * squares * self._inverse(4) - model.log_weight * self._inverse(2)
-        return np.block([[matrix, cross], [cross.T, np.full((1, 1), math.fabs(corner))]])
+        cross = 2 * self.inverse(3) * self._pull[:, None]
+        return np.block([[matrix, cross], [cross.T, np.full((1, 1), self._corner)]])
+
+    @cached_property
+    def factored(self) -> Factored | None:
+        model = self.potential
+        if not model.flat:
+            return None
+        found = model.at_precision(self.inverse(2), self._prior[2])
+        if model.noise_sd is not None:
+            return found
+        residuals = self._residuals * model.weighted(torch.ones_like(model.y)).sqrt()
+        column = 2 * self.inverse(2) ** 0.5 * residuals.double().cpu().numpy()
+        corner = self._corner * (self.inverse(2) / self.inverse(3)) ** 2 - column @ column
+        return Factored(np.append(found.diagonal, corner), np.column_stack([found.rows, column]))
+
+    def shift(self, gradient: Array) -> Shift:
+        if self.factored is None or self.potential.unknown:
+            return super().shift(gradient)
+        return Shift(-self.factored.solve(gradient))
+
+    @cached_property
+    def _corner(self) -> float:
+        """|E ∂²V/∂σ²|."""
+        squares = self._squares + 2 * self.potential.noise_prior[1]
+        return abs(3 * squares * self.inverse(4) - self.potential.log_weight * self.inverse(2))
 
     @cached_property
     def linked_hessian(self) -> Array:
         if self.potential.noise_sd is not None:
             return self.hessian
-        slopes = np.append(np.ones(len(self._pull)), self._inverse(2) / self._inverse(3))
+        slopes = np.append(np.ones(len(self._pull)), self.inverse(2) / self.inverse(3))
         return self.hessian * slopes * slopes[:, None]
 
 

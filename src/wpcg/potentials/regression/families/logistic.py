@@ -162,39 +162,60 @@ class Spectrum:
 
     def __init__(self, law: Predictor) -> None:
         self.dtype = law.cumulants.dtype
-        self.mean, variance, third, fourth = law.cumulants.double()
+        self.law, (self.mean, variance) = law, law.cumulants[:2].double()
         sd = (variance + law.sharp_variance()).sqrt()
         self.reach = 7 * sd + 18  # beyond it, softplus is its asymptote
         highest = torch.minimum(8 / variance.sqrt(), _LAST / sd).clamp(max=6.0)
         self.size = int((highest * self.reach).nan_to_num(1.0).max() / math.pi) + 1
-        spacing = (math.pi / self.reach)[:, None]
-        omega = self.omega = spacing * (torch.arange(self.size).to(spacing) + 0.5)
-        odd = third[:, None] * omega**3 / 6
-        weights = torch.complex(1 + fourth[:, None] * omega**4 / 24 - odd**2 / 2, -odd)
-        weights *= (
-            (-variance[:, None] * omega**2 / 2).exp() * spacing / (omega * (math.pi * omega).sinh())
+        self.omega = (math.pi / self.reach)[:, None] * (torch.arange(self.size).to(sd) + 0.5)
+        self.amplitude, self.phase = torch.zeros(2, *self.omega.shape).to(sd)
+        self.known = torch.zeros_like(sd, dtype=torch.bool)
+
+    def _need(self, wanted: Tensor) -> None:
+        """Find these rows' waves. Where classes are nearly separable, few rows ever need them."""
+        if not len(rows := wanted[~self.known[wanted]]):
+            return
+        omega, (variance, third, fourth) = (
+            self.omega[rows],
+            self.law.cumulants[1:, rows, None].double(),
         )
-        for term in law.sharp.values():
-            rows = term.column != 0
-            weights[rows] *= _characteristic(term.marginal, term.column[rows, None] * omega[rows])
-        self.amplitude, self.phase = weights.abs(), weights.angle()
+        odd = third * omega**3 / 6
+        weights = torch.complex(1 + fourth * omega**4 / 24 - odd**2 / 2, -odd)
+        spacing = 2 * omega[:, :1]
+        weights *= (-variance * omega**2 / 2).exp() * spacing / (omega * (math.pi * omega).sinh())
+        for term in self.law.sharp.values():
+            column = term.column[rows]
+            if len(hit := column.nonzero()[:, 0]):
+                weights[hit] *= _characteristic(term.marginal, column[hit, None] * omega[hit])
+        self.amplitude[rows], self.phase[rows], self.known[rows] = (
+            weights.abs(),
+            weights.angle(),
+            True,
+        )
 
     def loss(self, rows: slice, shifts: Tensor) -> Tensor:
         """E softplus(η_i + shifts[k, i]) for some rows."""
         u, reach = self.mean[rows] + shifts, self.reach[rows]
-        inside = u.clamp(-reach, reach)
-        waves = torch.addcmul(self.phase[rows], self.omega[rows], inside[..., None]).cos_()
-        return (inside + reach) / 2 - (waves * self.amplitude[rows]).sum(-1) + (u - reach).relu()
+        losses, (k, i) = u.relu(), (u.abs() < reach).nonzero().T
+        row = i + (rows.start or 0)
+        self._need(row.unique())
+        waves = torch.addcmul(self.phase[row], self.omega[row], u[k, i, None]).cos_()
+        losses[k, i] = (u[k, i] + reach[i]) / 2 - (waves * self.amplitude[row]).sum(-1)
+        return losses
 
     def derivatives(self, order: int) -> Tensor:
         """E softplus^(k)(η_i) for k = 0 to ``order``."""
-        angle = self.phase + self.omega * self.mean.clamp(-self.reach, self.reach)[:, None]
-        real, imaginary = self.amplitude * angle.cos(), self.amplitude * angle.sin()
         out = [self.loss(slice(None), self.mean.new_zeros(1, 1))[0]]
+        inside = self.mean.abs() < self.reach
+        angle, amplitude = (
+            self.phase + self.omega * self.mean[:, None],
+            self.amplitude * inside[:, None],
+        )
+        real, imaginary = amplitude * angle.cos(), amplitude * angle.sin()
         for _ in range(order):
             real, imaginary = -self.omega * imaginary, self.omega * real
             out.append(-real.sum(1))
-        out[1] += 0.5
+        out[1] += torch.where(inside, 0.5, self.mean > 0)
         return torch.stack(out).to(self.dtype)
 
 

@@ -12,6 +12,7 @@ from wpcg.pipeline import console, signals, startup
 
 COMMANDS = {  # each is the function `main` of the module of its name
     "run": "solve a problem, or with -m a sweep of them",
+    "fit": "fit a regression formula to a table",
     "ui": "open the MLflow dashboard on the run charts",
     "report": "write an HTML report of the stored sweeps",
     "reproduce": "run the paper's experiments and report them",
@@ -20,7 +21,7 @@ COMMANDS = {  # each is the function `main` of the module of its name
 }
 EXAMPLES = """examples:
   wpcg run
-  wpcg run problem=glm problem.data=my.csv problem.target=outcome
+  wpcg fit my.csv "outcome ~ age + sex"
   wpcg run -m problem=gaussian scheme=parallel,sequential step=constant step.tau=0.05,0.5
 
 `wpcg COMMAND --help` explains a command."""

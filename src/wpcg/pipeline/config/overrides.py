@@ -13,7 +13,7 @@ from wpcg.pipeline.config.credentials import hide
 # Keys whose values are names. YAML and Hydra would read `No` as false, `010` as 8, `1.10` as 1.1.
 NAMES = (
     *("target", "positive", "columns", "drop", "categorical", "offset", "exposure", "weights"),
-    *("sheet", "predict_sheet"),
+    *("trials", "na_values", "sheet", "predict_sheet"),
 )
 PATHS = ("data", "file", "predict", "output_dir")
 _TEXT_KEYS = {f"problem.{key}" for key in (*NAMES, *PATHS)}

@@ -77,6 +77,13 @@ class Posterior:
         """
         import pandas as pd
 
+        rows, table = self.statistics(level, names)
+        return pd.DataFrame(table, index=pd.Index(rows, name="parameter"))
+
+    def statistics(
+        self, level: float = 0.95, names: list[str] | None = None
+    ) -> tuple[list[str], dict[str, Array]]:
+        """The summary's row names and columns, without the wait for pandas to load."""
         if isinstance(level, bool) or not isinstance(level, int | float) or not 0 < level < 1:
             raise InputError(f"level must lie between 0 and 1, such as 0.9; not {level!r}.")
         rows, values = self.columns(names)
@@ -84,13 +91,13 @@ class Posterior:
             lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
             table = {"mean": values.mean(0), "sd": values.std(0, ddof=min(1, len(values) - 1))}
             table |= {"lower": lower, "upper": upper, "ess": self._ess(values)}
-        return pd.DataFrame(table, index=pd.Index(rows, name="parameter"))
+        return rows, table
 
     def _ess(self, values: Array) -> Array:
-        from arviz_stats.base import array_stats
-
         count = len(values)
         if self.chains and count >= 4 * self.chains:
+            from arviz_stats.base import array_stats
+
             chains = values.T.reshape(values.shape[1], self.chains, -1)
             return np.minimum(array_stats.ess(chains), count)
         return np.full(values.shape[1], float(min(count, self.ess or math.inf)))

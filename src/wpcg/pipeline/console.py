@@ -14,8 +14,6 @@ from wpcg.inference import applies
 from wpcg.pipeline.record.folders import MEAN_FIELD, POSTERIOR, USABLE
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from wpcg.driver.result import Result
 
 MOST_ROWS = 30  # of a result's table: about one screen
@@ -98,28 +96,30 @@ def describe(result: "Result") -> str:
         label = "\nMean-field solution, not the posterior (its sds leave out the correlations)"
         lines.append(label if applies(result.problem) else "")
         file = MEAN_FIELD if "posterior" in result.info else POSTERIOR
-        lines += [_head(result.summary(), file), "", _listed(figures)]
+        lines += [_head((frame := result.summary()).index, frame, file), "", _listed(figures)]
     return "\n".join([*lines, *[""] * bool(notes), *(f"Note: {n}" for n in dict.fromkeys(notes))])
 
 
 def _posterior(result: "Result") -> list[str]:
     posterior, level = result.posterior, result.info["posterior"]["level"]
     ends = {"lower": f"{50 - 50 * level:.4g}%", "upper": f"{50 + 50 * level:.4g}%"}
-    frame = posterior.summary(level).rename(columns=ends).round({"ess": 0})
+    names, columns = posterior.statistics(level)
+    columns = {ends.get(k, k): v.round() if k == "ess" else v for k, v in columns.items()}
     verdict = "every check passed" if posterior.reliable else "NOT RELIABLE, see the warnings"
     checks = {
         name.removeprefix("posterior_"): value
         for name, value in result.metrics.items()
         if name.startswith("posterior_") and name != "posterior_reliable"
     }
-    lines = [f"Posterior, by {posterior.method}: {verdict}", _head(frame, POSTERIOR)]
+    lines = [f"Posterior, by {posterior.method}: {verdict}", _head(names, columns, POSTERIOR)]
     return [*lines, *[_listed(checks)] * bool(checks), ""]
 
 
-def _head(frame: "pd.DataFrame", file: str) -> str:
-    rows = list(frame.head(MOST_ROWS).itertuples(name=None))
-    rest = f"\n... and {len(frame) - len(rows):,} more rows in {file}" * (len(frame) > len(rows))
-    return table(["", *map(str, frame.columns)], rows) + rest
+def _head(names: Sequence[str], columns: Any, file: str) -> str:
+    """The first rows of a frame, or of a dict of columns."""
+    rows = list(zip(names[:MOST_ROWS], *(map(float, columns[c]) for c in columns), strict=False))
+    rest = f"\n... and {len(names) - len(rows):,} more rows in {file}" * (len(names) > len(rows))
+    return table(["", *columns], rows) + rest
 
 
 def _listed(figures: dict[str, float]) -> str:

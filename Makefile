@@ -15,6 +15,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 .DEFAULT_GOAL := help
 .PHONY: help install run sweep ui test test-slow lint bench lock clean
+.PHONY: coverage-mixed
 .PHONY: reproduce $(STUDIES:%=reproduce-%) report
 
 help: ## List these targets
@@ -51,6 +52,9 @@ test: $(VENV)/.with-test ## Run the quick tests
 
 test-slow: $(VENV)/.with-ci ## Run the slow tests: launchers, kills, packaging
 	$(PYTEST) -m slow -rs $(ARGS)
+
+coverage-mixed: $(VENV)/.with-test ## Check mixed models' intervals on 200 simulated data sets a family
+	WPCG_COVERAGE_SETS=200 $(PYTEST) -rP tests/problems/regression/mixed/test_mixed_coverage.py
 
 lint: $(VENV)/.with-lint ## Check style, layers and types
 	$(BIN)/ruff check .

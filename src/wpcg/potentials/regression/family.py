@@ -64,6 +64,10 @@ class Family(ABC):
         """The first derivatives of ``loss``: in η, then in each auxiliary parameter."""
         return self.derivatives(eta, y, own)[:1]
 
+    def quick_loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:
+        """``loss``, which need neither suit autograd nor keep the digits of a tiny value."""
+        return self.loss(eta, y, own)
+
     def total(self, eta: Tensor, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
         """``loss`` summed over the rows. It may overwrite η, and need not suit autograd."""
         return row_sum(self.loss(eta, y, own), weights)

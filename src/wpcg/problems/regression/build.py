@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -123,7 +123,9 @@ def build(
     for warning in spec.warnings:
         warn(warning)
     if spec.groups:
-        raise InputError("Group terms cannot be fitted; use C(g) for fixed effects.")
+        from wpcg.problems.regression.mixed.build import mixed_model
+
+        return cast(Regression, mixed_model(spec))
     return Regression(
         spec.design,
         spec.X,

@@ -1,0 +1,1 @@
+"""Regressions whose formulas have group terms, such as (1 | g)."""

@@ -1,0 +1,128 @@
+"""Runs a mixed model's chains, names their draws, and checks the fit against the data."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from wpcg.core.errors import warn
+from wpcg.inference.gibbs.sample import LEAST_EFFECT_ESS, LEAST_ESS, MIXED, Run, sample
+from wpcg.inference.posterior import Posterior
+from wpcg.potentials.mixed.marginal import Mode
+from wpcg.potentials.mixed.model import MixedModel
+from wpcg.problems.regression.mixed.draws import (
+    Draws,
+    covariance_names,
+    effect_names,
+    fitted_rows,
+    parameter_names,
+)
+from wpcg.problems.regression.specification import Specification
+
+CHECKED_ROWS, CHECKED_DRAWS = 20_000, 100  # the most in the check of dispersion
+
+
+def sample_posterior(
+    spec: Specification, mode: Mode, draws: int, seed: int, effort: float, bar: Any
+) -> Posterior:
+    """See ``MixedRegression.sample_posterior``."""
+    model = mode.potential.model
+    bar.unit = " updates"
+    bar.set_description_str("Gibbs sampling", refresh=False)
+    run = sample(mode, draws, np.random.default_rng(seed), effort, bar.update)
+    chains, length = run.theta.shape[:2]
+    posterior = Posterior({}, "collapsed Gibbs sampling", _faults(spec, model, run))
+    posterior.diagnostics = {
+        "r_hat": max(run.mixing.r_hat, run.effect_mixing.r_hat),
+        "least_ess": run.mixing.ess,
+        "updates": run.updates,
+    }
+    if (total := chains * length) < draws:
+        posterior.notes.append(
+            f"There are {total:,} draws, not {draws:,}, so that {model.q:,} effects fit in memory."
+        )
+    kept = slice(None) if total <= draws else np.linspace(0, total - 1, draws).round().astype(int)
+    posterior.chains, posterior.ess = (chains, None) if total <= draws else (0, run.mixing.ess)
+    coefficients, theta, effects = (
+        values.reshape(total, -1)[kept] for values in (run.coefficients, run.theta, run.effects)
+    )
+    spreads = [covariance.natural() for covariance in model.covariances(theta).values()]
+    columns = np.column_stack([spec.original(coefficients), *spreads, *model.own(theta)]).T.copy()
+    posterior.draws = dict(zip(parameter_names(spec), torch.from_numpy(columns), strict=False))
+    for t, term in enumerate(spec.groups):
+        for a, name in enumerate(effect_names(term)):
+            posterior.draws[name] = torch.from_numpy(model.of_term(effects, t)[:, a])
+            posterior.labels[name] = [f"{name}[{level}]" for level in term.levels]
+            posterior.hidden.append(name)
+    if posterior.reliable:
+        # These concern the model and not the draws, so they leave ``reliable`` alone.
+        fit = Draws(spec, posterior)
+        for caution in _prior_pull(fit, model) + _misfit(Draws(spec, posterior, CHECKED_DRAWS)):
+            warn(caution)
+            posterior.notes.append(caution)
+    return posterior
+
+
+def _faults(spec: Specification, model: MixedModel, run: Run) -> list[str]:
+    main, effects = run.shortfalls
+    if max(main, effects) <= 1:
+        return []
+    found, least = (run.mixing, LEAST_ESS) if main > 1 else (run.effect_mixing, LEAST_EFFECT_ESS)
+    names = parameter_names(spec)
+    if main <= 1:
+        names = [
+            f"{n}[{level}]" for t in spec.groups for n in effect_names(t) for level in t.levels
+        ]
+    return [
+        f"The Markov chains have not mixed, least of all in {names[found.coordinate]!r}: R̂ is "
+        f"{found.r_hat:.3g} (at most {MIXED} passes), and they are worth {found.ess:.0f} "
+        f"independent draws (at least {least} pass). Centre the columns that have slopes by "
+        "group, give each a coefficient too, or leave out terms that the data say little about. "
+        "If the model is sound, set effort=5."
+    ]
+
+
+def _prior_pull(draws: Draws, model: MixedModel) -> list[str]:
+    """Warnings where a prior has moved a mean by over a posterior sd.
+
+    To first order, taking the prior away moves a mean by its covariance with −log prior's linear
+    part. The groups leave far less information for the coefficients than the rows suggest, so the
+    check that ignores them can miss this.
+    """
+    spec, found = draws.spec, []
+    fitted, values = draws.fitted, draws.columns(spec.names)
+    if draws.count < LEAST_ESS:
+        return []
+    slope = spec.priors.derivatives(fitted.mean(0))[1]
+    moves = np.abs((fitted - fitted.mean(0)) @ slope @ values) / draws.count / values.std(0)
+    if moves.max() > 1 and not any(w.startswith("The prior fights") for w in spec.warnings):
+        found.append(
+            f"The prior fights the data: it has moved {spec.names[moves.argmax()]!r} by at least "
+            f"{moves.max():.2g} posterior sds. Unless that is meant, give a larger prior_sd."
+        )
+    for group, term in zip(spec.groups, model.terms, strict=True):
+        sds = draws.columns(names := covariance_names(group)[: term.d])
+        if (moves := sds.mean(0) * sds.std(0) / term.prior_scale**2).max() > 1:
+            found.append(
+                f"The prior fights the data: it has lowered {names[moves.argmax()]!r} by at least "
+                f"{moves.max():.2g} posterior sds. Unless that is meant, set "
+                f"group_prior_sd={3 * sds.mean(0).max():.1g}."
+            )
+    return found
+
+
+def _misfit(draws: Draws) -> list[str]:
+    """The family's check of dispersion, given the groups."""
+    spec = draws.spec
+    if spec.family.auxiliary or draws.count < CHECKED_DRAWS / 2:
+        return []
+    rows = np.random.default_rng(0).permutation(len(spec.y))[:CHECKED_ROWS]
+    eta, y = draws.predictor(fitted_rows(spec), rows), spec.y[rows]
+    weights, trials = (None if v is None else v[rows] for v in (spec.weights, spec.trials))
+    bends = spec.family.derivatives(torch.from_numpy(eta), torch.from_numpy(y))[1].mean(0).numpy()
+    leverage = bends * eta.var(0) * (1 if weights is None else weights)  # the fit's own freedom
+    # A row's mean outcome, not the outcome at its mean η, which lies lower for a rare event.
+    means = spec.family.mean(eta).mean(0)
+    center = np.log(means) - (np.log1p(-means) if spec.family.outcome != "count" else 0)
+    misfit = spec.family.misfit(y, center, weights, trials, float(leverage.clip(max=1).sum()))
+    return [misfit] if misfit else []

@@ -51,6 +51,7 @@ from .problems.interacting.build import species as species
 from .problems.regression.build import glm as glm
 from .solvers.grid import Grid as Grid
 from .solvers.langevin import Langevin as Langevin
+from .solvers.neural_paper import NeuralPaper as NeuralPaper
 from .solvers.quantile import Quantile as Quantile
 from .solvers.transport.kernel import Kernel as Kernel
 from .solvers.transport.neural import Neural as Neural

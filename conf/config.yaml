@@ -19,7 +19,7 @@ inexact:  # errors injected into each step
   decay: geometric  # or polynomial
   rate: 0.5
 diagnostics: 1  # measure W2 and the first variation every this many iterations; 0 for never
-reference: auto  # what w2_sq is measured against: auto or none
+reference: auto  # what w2_sq is measured against: auto, independent or none
 uncertainty: true  # check a mean-field fit and correct its sds
 infer: true  # for a regression or a log density, give the posterior too; false for mean field alone
 draws: 4000  # from the posterior

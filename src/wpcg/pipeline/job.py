@@ -137,8 +137,8 @@ class Job:
 
     def _solve(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> Result:
         settings, folder, record = self.settings, stored.folder, self._record
-        path = settings.root / "references"
-        path /= f"{digest(settings.problem, record['data_hash'], record['code'])}.npz"
+        key = digest(settings.problem, settings.reference, record["data_hash"], record["code"])
+        path = settings.root / "references" / f"{key}.npz"
         frames = outputs.Frames(folder)
         saved = time.monotonic()
 
@@ -160,8 +160,9 @@ class Job:
             self.tell(f"Continuing {console.near(folder)} from iteration {done}.")
         with signals.interruptible():
             reference = None
-            if settings.reference == "auto" and settings.diagnostics:
-                reference = cached_reference(problem, path)
+            if settings.reference != "none" and settings.diagnostics:
+                config = settings.problem if settings.reference == "independent" else None
+                reference = cached_reference(problem, path, config)
             problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
             if settings.animate:
                 idle: dict[str, Any] = options | {"iterations": 0, "progress": False}
@@ -180,7 +181,7 @@ class Job:
         if reference:
             result.info["reference_objective"] = reference.objective
             result.info["reference_file"] = Path(os.path.relpath(path, folder)).as_posix()
-        elif settings.reference == "auto" and settings.diagnostics:
+        elif settings.reference != "none" and settings.diagnostics:
             result.notes.append("This problem has no reference solution, so w2_sq is left out.")
         return result
 

@@ -89,7 +89,7 @@ class Settings(Destination):
     splitting: Literal["proximal", "forward_backward"] = "proximal"
     inexact: InjectedErrors = InjectedErrors()
     diagnostics: int = 1
-    reference: Literal["auto", "none"] = "auto"
+    reference: Literal["auto", "independent", "none"] = "auto"
     uncertainty: bool = True
     infer: bool = False  # as in the configs that lack the key; conf/config.yaml turns it on
     draws: int = 4000

@@ -1,23 +1,31 @@
 """Reference solutions, computed once for all the runs of a problem."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.driver.reference import Reference, reference_solution
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import lock_for, write_files
+from wpcg.problems.paper.references import independent_solution
 
 
-def cached_reference(problem: Problem, path: Path) -> Reference | None:
-    """The reference in ``path``, computed first if need be. That none exists is stored too."""
+def cached_reference(
+    problem: Problem, path: Path, config: Mapping[str, Any] | None = None
+) -> Reference | None:
+    """The reference in ``path``, computed first if need be. That none exists is stored too.
+
+    Given the problem's ``config``, it is computed from that and not by a solver.
+    """
     with suppress(InputError):
         return _read(path)
     with lock_for(path):
         with suppress(InputError):  # another job may have made it meanwhile
             return _read(path)
-        found = reference_solution(problem)
+        found = independent_solution(problem, config) if config else reference_solution(problem)
         header = {"kind": found.kind, "objective": found.objective} if found else {}
         write_files(
             path.parent, {path.name: storage.pack(found.marginals if found else [], header)}

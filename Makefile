@@ -35,7 +35,7 @@ ui: $(VENV)/.installed ## Open the MLflow dashboard
 	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
 
 # Finished runs are skipped, so these targets resume.
-reproduce: $(VENV)/.with-bench ## Regenerate the paper, with verdicts; PRESET=quick is a smoke run
+reproduce: $(VENV)/.with-bench ## Regenerate the paper, with verdicts; PRESET=quick or paper
 	$(REPRODUCE) $(ARGS)
 
 reproduce-STUDY: ## One study of it, such as reproduce-species

@@ -1,5 +1,5 @@
 # @package _global_
-# Where function approximation settles, against the step.
+# Where our faster function approximation settles, against the step.
 defaults:
   - bias
   - override /solver: neural

@@ -1,5 +1,5 @@
 # @package _global_
-# Figure 7: the SDE under a quartic term. From far away, this step diverges.
+# Figure 7: the SDE under a quartic term. From far away, these steps diverge.
 defaults:
   - shared/sweep
   - override /problem: species
@@ -8,11 +8,11 @@ defaults:
 
 tracking: {experiment: paper-quartic_sde}
 problem: {diffusion: entropy, quartic: 1.0}
-step: {tau: 0.02}
-iterations: 64
+iterations: 80
 diagnostics: 2
 hydra:
   sweeper:
     params:
       problem.init_mean: 0,10
+      step.tau: 0.01,0.02,0.04
       seed: range(2)

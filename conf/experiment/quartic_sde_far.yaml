@@ -1,13 +1,17 @@
 # @package _global_
-# Figure 7: the SDE from far away, at a step small enough to be stable.
+# Figure 7: the SDE from far away, at steps small enough to be stable.
 defaults:
-  - quartic_sde
+  - shared/sweep
+  - override /problem: species
+  - override /solver: sde
+  - override /step: constant
 
 tracking: {experiment: paper-quartic_sde_far}
-step: {tau: 0.004}
-iterations: 200
+problem: {diffusion: entropy, quartic: 1.0, init_mean: 10.0}
+iterations: 180
 diagnostics: 4
 hydra:
   sweeper:
     params:
-      problem.init_mean: 10
+      step.tau: 0.004,0.008
+      seed: range(2)

@@ -2,15 +2,15 @@
 # Figures 4 and 5: three species with porous-medium diffusion.
 defaults:
   - shared/sweep
+  - shared/network
   - override /problem: species
-  - override /solver: neural
+  - override /solver: neural_paper
   - override /step: constant
 
 tracking: {experiment: paper-species}
-step: {tau: 0.06}
-iterations: 38
+iterations: 40
 hydra:
   sweeper:
     params:
       problem: "{alpha:1,beta:1},{alpha:5,beta:1},{alpha:1,beta:10}"
-      seed: range(2)
+      step.tau: 0.04,0.06,0.08

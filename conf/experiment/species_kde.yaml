@@ -1,5 +1,5 @@
 # @package _global_
-# The first case of figure 5 with the paper's kernel density estimate in the loss.
+# The same with a kernel density estimate in its loss, to tell that bias from the network's.
 defaults:
   - shared/sweep
   - override /problem: species
@@ -9,4 +9,4 @@ defaults:
 tracking: {experiment: paper-species_kde}
 solver: {density: kde}
 step: {tau: 0.06}
-iterations: 38
+iterations: 40

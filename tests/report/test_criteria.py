@@ -59,11 +59,42 @@ def test_a_curve_that_starts_near_its_floor_decides_nothing():
 
 def test_plateau():
     assert criteria.plateau(curve(0.7**K + 0.01), 0.001, 1e-3).verdict == YES
-    assert criteria.plateau(curve(0.9**K), 1e-9, 1e-3).verdict == NO  # still falling
+    assert criteria.plateau(curve(0.9**K), 1e-9, 1e-6).verdict == NO  # still falling
     assert criteria.plateau(curve(0.7**K + 0.01), 0.009, 1e-3).verdict == NO  # as good as its rival
     assert criteria.plateau(curve(np.ones(101)), 0.001, 1e-3).verdict == NO  # never fell
     assert criteria.plateau(spoiled(0.7**K + 0.01, 99), 0.001, 1e-3).verdict == NO
     assert criteria.plateau(curve([1, 0.1, 0.1]), 0.001, 1e-3).verdict == DOUBT
+
+
+def test_a_plateau_that_sampling_explains_decides_nothing():
+    assert criteria.plateau(curve(0.7**K + 0.01), 0.001, 0.006).verdict == DOUBT
+
+
+@pytest.mark.parametrize(
+    ("verdicts", "whole"),
+    [
+        ([YES, YES, DOUBT], YES),
+        ([NO, NO, DOUBT], NO),
+        ([YES, YES, NO], DOUBT),
+        ([YES, DOUBT, DOUBT], DOUBT),
+        ([], DOUBT),
+    ],
+)
+def test_a_verdict_may_not_rest_on_one_step(verdicts, whole):
+    found = criteria.at_steps({k + 1: criteria.Finding(v, "") for k, v in enumerate(verdicts)})
+    assert found.verdict == whole
+    assert ("depends on the step" in found.measured) == ({YES, NO} <= set(verdicts))
+
+
+@given(st.floats(0.2, 0.95), st.booleans())
+@settings(max_examples=20, deadline=None, derandomize=True)
+def test_a_curve_follows_its_own_rate_only(ratio, exactly):
+    def verdict(measured):
+        return criteria.follows([(measured, curve(ratio**K))], exactly=exactly).verdict
+
+    assert verdict(curve(1.005 * ratio**K)) == YES
+    assert verdict(curve(ratio ** (K / 2))) == NO
+    assert verdict(spoiled(ratio**K, 1)) == NO
 
 
 def test_under_bound():
@@ -108,10 +139,10 @@ def test_between():
 
 def test_larger():
     low, high = [1.0, 1.1, 0.9], [2.0, 2.1, 1.9]
-    assert criteria.larger(high, low).verdict == YES
-    assert criteria.larger(low, high).verdict == NO
-    assert criteria.larger([1.05, 1.15, 0.95], low).verdict == DOUBT
-    assert criteria.larger([2.0], [1.0]).verdict == DOUBT
+    assert criteria.larger(high, 1.0).verdict == YES
+    assert criteria.larger(low, 2.0).verdict == NO
+    assert criteria.larger([1.05, 1.15, 0.95], 1.0).verdict == DOUBT
+    assert criteria.larger([2.0], 1.0).verdict == DOUBT
 
 
 def test_typical():

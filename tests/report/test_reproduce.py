@@ -13,12 +13,13 @@ import torch
 
 from wpcg.cli.main import main
 from wpcg.core.marginals import Cloud
+from wpcg.report.criteria import Finding
 from wpcg.report.paper import EXPERIMENTS, STUDIES, sections
-from wpcg.report.paper.study import Evidence
+from wpcg.report.paper.study import Evidence, Study
 from wpcg.report.runs import read_all
 
 ROOT = Path(__file__).parents[2]
-FIELDS = {"claim", "paper", "measured", "criterion", "verdict", "runs"}
+FIELDS = {"claim", "paper", "measured", "criterion", "verdict", "runs", "source"}
 
 
 def reproduce(folder, *words):
@@ -58,7 +59,7 @@ def one_study(tmp_path_factory):
 
 def test_one_study(one_study):
     found = claims(one_study)
-    assert [claim["verdict"] for claim in found] == ["reproduced"] * 2
+    assert [claim["verdict"] for claim in found] == ["inconclusive"] * 2
     for claim in found:
         assert claim.keys() >= FIELDS and claim["measured"].startswith("Smoke run")
         assert claim["runs"] and all((one_study / run).is_dir() for run in claim["runs"])
@@ -73,8 +74,10 @@ def test_a_missing_run_leaves_its_claim_in_doubt(one_study, tmp_path):
     assert main(["report", str(folder)]) == 0
 
     threshold, count = claims(folder)
-    assert threshold["verdict"] == "inconclusive" and "Only 6 of the 7" in threshold["measured"]
-    assert count["verdict"] == "reproduced"
+    assert "Only 6 of the 7" in threshold["measured"] and "slope" in count["measured"]
+    sweeps = {sweep.record["preset"]: sweep for sweep in read_all(folder)[0]}
+    judged = sections.judge(EXPERIMENTS["tightness"], sweeps, folder, "full")
+    assert [entry.verdict for entry in judged] == ["inconclusive", "reproduced"]
     assert [path.name for path in (folder / "report/figures").iterdir()] == ["mine.png"]
 
 
@@ -93,6 +96,29 @@ def test_overrides_that_change_the_numbers_are_marked(one_study, override, prese
     assert sections.preset_of(replace(sweep, record=record)) == preset
 
 
+def test_an_altered_smoke_run_gives_no_verdict_either(one_study):
+    sweeps = [
+        replace(s, record=s.record | {"overrides": [*s.record["overrides"], "seed=1"]})
+        for s in read_all(one_study)[0]
+    ]
+    (section,) = sections.sections(sweeps, one_study)
+    assert {entry.verdict for entry in section.claims} == {"inconclusive"} and section.warnings
+
+
+@pytest.mark.parametrize("control", ["reproduced", "not_reproduced", "inconclusive"])
+def test_the_papers_claims_stand_only_if_the_controls_pass(control):
+    study = Study("name", "Title", "", {})
+    study.claim("true", "")(lambda _: Finding("reproduced", ""))
+    study.claim("false", "")(lambda _: Finding("not_reproduced", ""))
+    study.check("control", "", control=True)(lambda _: Finding(control, ""))
+    first = "reproduced" if control == "reproduced" else "inconclusive"
+    assert [(e.source, e.verdict) for e in sections.judge(study, {}, ROOT, "full")] == [
+        ("paper", first),
+        ("paper", "not_reproduced"),
+        ("ours", control),
+    ]
+
+
 @pytest.mark.slow
 def test_the_quick_preset(tmp_path):
     """One test, so that parallel workers do not each run the experiments."""
@@ -102,8 +128,8 @@ def test_the_quick_preset(tmp_path):
     found = claims(tmp_path)
     assert [c["claim"] for c in found] == [c.claim for study in STUDIES for c in study.claims]
     assert [c["measured"] for c in found if "Not judged" in c["measured"] or not c["runs"]] == []
-    exact = [c for c in found if c["study"] in ("tightness", "convex", "inexact", "splitting")]
-    assert {claim["verdict"] for claim in exact} == {"reproduced"}
+    assert {claim["verdict"] for claim in found} == {"inconclusive"}
+    assert {claim["source"] for claim in found} == {"paper", "ours"}
     assert {path.name for path in (tmp_path / "report/figures").iterdir()} == {
         f"{plot.name}.{ending}" for s in STUDIES for plot in s.plots for ending in ("png", "pdf")
     }
@@ -113,6 +139,8 @@ def test_the_quick_preset(tmp_path):
         names = store.execute("select e.name from experiments e join runs using (experiment_id)")
         assert {name for (name,) in names} == {f"smoke-{name}" for name in EXPERIMENTS}
 
+    exact = [s for s in STUDIES if s.name in ("tightness", "convex", "inexact", "splitting")]
+    assert {c.judge(Evidence(sweeps)).verdict for s in exact for c in s.claims} == {"reproduced"}
     for sweep in sweeps.values():
         for run in sweep.runs:
             spoil(run)

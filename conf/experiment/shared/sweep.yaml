@@ -1,6 +1,7 @@
 # @package _global_
-# What all experiments have in common: a set number of iterations, one thread, and no run figures.
+# What all experiments share: a set number of iterations, a ρ* from outside the solvers, one thread.
 tolerance: 0
+reference: independent
 uncertainty: false
 infer: false
 figures: false

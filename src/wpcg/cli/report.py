@@ -1,7 +1,6 @@
 """``wpcg report``: one page from everything that an output folder holds."""
 
 import argparse
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -50,10 +49,10 @@ def report(folder: Path) -> list["Section"]:
     for warning in (*warnings, *(w for section in sections for w in section.warnings)):
         console.warn(warning)
     if claims := [claim for section in sections for claim in section.claims]:
-        console.say(console.table(["verdict", "claim"], [[c.verdict, c.claim] for c in claims]))
-        counts = Counter(claim.verdict for claim in claims)
-        console.say("\n" + ", ".join(f"{n} {verdict}" for verdict, n in counts.items()) + ".")
+        for source, sentence in page.counts(claims).items():
+            rows = [[c.verdict, c.claim] for c in claims if c.source == source]
+            console.say(f"{console.table(['verdict', 'claim'], rows)}\n{sentence}\n")
         if any(claim.preset == "quick" for claim in claims):
-            console.say("This is a smoke run: its verdicts say nothing of the paper.")
+            console.say("This is a smoke run: it cannot judge, so every claim is inconclusive.")
     console.say(f"Report: {console.near(path)}")
     return sections

@@ -4,7 +4,7 @@ A curve is a pandas series indexed by iteration. A value that is not finite neve
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,6 +17,7 @@ Verdict = Literal["reproduced", "not_reproduced", "inconclusive"]
 
 CLEARANCE = 5  # a curve is read only while it is this many times its floor
 LEAST_POINTS = 5  # of a fit
+BIAS = 2  # a level counts as bias from this many times its sampling floor
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,26 @@ def every(findings: Iterable[Finding]) -> Finding:
     if "not_reproduced" not in verdicts and verdicts != {"reproduced"}:
         return Finding("inconclusive", measured or "nothing to judge")
     return holds(verdicts == {"reproduced"}, measured)
+
+
+AT_STEPS = (
+    "The step is our choice, so several are judged. The verdict is the one that they share, if at "
+    "least half of them can decide; if they disagree, it is inconclusive."
+)
+
+
+def at_steps(findings: Mapping[float, Finding]) -> Finding:
+    """One verdict from a finding at each step τ."""
+    words = {"reproduced": "holds", "not_reproduced": "fails", "inconclusive": "undecided"}
+    measured = "; ".join(
+        f"τ = {tau:g} ({words[finding.verdict]}): {finding.measured}"
+        for tau, finding in findings.items()
+    )
+    decided = [f.verdict for f in findings.values() if f.verdict != "inconclusive"]
+    if len(set(decided)) > 1:
+        return Finding("inconclusive", f"depends on the step. {measured}")
+    enough = decided and 2 * len(decided) >= len(findings)
+    return Finding(decided[0] if enough else "inconclusive", measured)
 
 
 def fit(x: ArrayLike, y: ArrayLike) -> tuple[float, float]:
@@ -84,7 +105,8 @@ def exponential(curve: pd.Series, floor: float) -> Finding:
     fall = clear.iloc[0] / max(clear.iloc[-1], curve.iloc[-1])
     return holds(
         slope < 0 and fall >= 100 and straight >= 0.98 and straight > power_law,
-        f"×{math.exp(slope):.3f} an iteration (R² {straight:.3f}), a fall of {fall:.2g}",
+        f"×{math.exp(slope):.3f} an iteration (R² {straight:.3f}), a fall of {fall:.2g}, "
+        f"ending at {curve.iloc[-1]:.2g} over a floor of {floor:.2g}",
     )
 
 
@@ -94,21 +116,43 @@ def level(curve: pd.Series) -> float:
 
 
 PLATEAU = (
-    "The error falls at least 10-fold, the means of its last two quarters are within a factor of "
-    "1.5, and the last is at least 1.5 times the final error of function approximation."
+    "The error falls at least 10-fold, and the means of its last two quarters are within a factor "
+    "of 1.5. The last is at least 1.5 times the final error of function approximation from the "
+    "same particles. A level under twice that of independent draws from ρ* decides nothing."
 )
 
 
 def plateau(curve: pd.Series, rival: float, floor: float) -> Finding:
-    """``floor`` decides nothing: it tells how much of the level is sampling, and not the step."""
+    """Whether the curve stalls for a reason other than sampling, which accounts for ``floor``."""
     if (quarter := len(curve) // 4) < 2:
         return Finding("inconclusive", "too few points")
     last, before = level(curve), float(curve.iloc[-2 * quarter : -quarter].mean())
-    return holds(
-        curve.iloc[0] >= 10 * last and last / 1.5 <= before <= 1.5 * last and last >= 1.5 * rival,
+    measured = (
         f"levels at {last:.2g} ({before:.2g} a quarter earlier), which is {last / floor:.2g} times "
-        f"its sampling floor, against {rival:.2g}",
+        f"its sampling floor, against {rival:.2g}"
     )
+    if last < BIAS * floor:
+        return Finding("inconclusive", measured)
+    flat = last / 1.5 <= before <= 1.5 * last
+    return holds(curve.iloc[0] >= 10 * last and flat and last >= 1.5 * rival, measured)
+
+
+FOLLOWS_EXACTLY = "While the closed form of W2² is above 1e-6, the measured one is within 1% of it."
+FOLLOWS_ROUGHLY = (
+    "Until the predicted W2² has fallen 100-fold, the measured one is within a factor of 2 of it. "
+    "Half the step would leave it about 10 times higher."
+)
+
+
+def follows(pairs: Iterable[tuple[pd.Series, pd.Series]], *, exactly: bool) -> Finding:
+    """Whether each measured curve lies on its predicted one."""
+    ratios: list[float] = []
+    for measured, predicted in pairs:
+        expected = predicted.reindex(measured.index)  # NaN past the end of a diverged run
+        counted = ~(expected <= (1e-6 if exactly else predicted.iloc[0] / 100))
+        ratios += list((measured / expected)[counted & (measured.index > 0)])
+    low, high = (0.99, 1.01) if exactly else (0.5, 2)
+    return between(ratios, low, high, "measured over predicted")
 
 
 UNDER_BOUND = (
@@ -179,11 +223,12 @@ def between(values: ArrayLike, low: float, high: float, label: str) -> Finding:
 LARGER = "The 95% t-interval of the difference over seeds is above zero; below zero refutes."
 
 
-def larger(these: Sequence[float], those: Sequence[float]) -> Finding:
-    measured = f"{np.mean(these):.4g} against {np.mean(those):.4g}"
-    if min(len(these), len(those)) < 2:
+def larger(these: Sequence[float], other: float) -> Finding:
+    """Whether the mean over seeds exceeds a value that has no noise to speak of."""
+    measured = f"{np.mean(these):.4g} against {other:.4g}"
+    if len(these) < 2:
         return Finding("inconclusive", f"{measured}, from one seed")
-    low, high = stats.ttest_ind(these, those, equal_var=False).confidence_interval()
+    low, high = stats.ttest_1samp(np.subtract(these, other), 0).confidence_interval()
     measured += f" (difference {low:.2g} to {high:.2g})"
     return holds(low > 0, measured) if low > 0 or high < 0 else Finding("inconclusive", measured)
 

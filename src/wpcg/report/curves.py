@@ -13,6 +13,7 @@ W2 = r"$W_2^2(\rho^k, \rho^*)$"
 GAP = r"$F(\rho^k) - F^*$"
 VARIANCE = "variance of the first variation"
 PANEL = (4.8, 4.0)  # inches, with room for a legend
+TALL_PANEL = (4.8, 4.6)  # for a legend of four or five rows
 LARGEST = 1e100  # beyond it, a log axis overflows while placing its ticks
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from importlib import resources
 from pathlib import Path
+from typing import get_args
 
 import jinja2
 from matplotlib.figure import Figure
@@ -32,6 +33,7 @@ class Judged:
     runs: list[str]
     study: str
     preset: str
+    source: str  # "paper" for a claim of the paper, "ours" for a check of our own
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,16 @@ class Section:
     tables: list[Table] = field(default_factory=list)
 
 
+def counts(claims: Sequence[Judged]) -> dict[str, str]:
+    """A sentence on the verdicts of each source, so that our checks do not swell the paper's."""
+    sentences = {}
+    for source, title in (("paper", "The paper's claims"), ("ours", "Our own checks")):
+        if verdicts := [claim.verdict for claim in claims if claim.source == source]:
+            parts = (f"{verdicts.count(v)} {v.replace('_', ' ')}" for v in get_args(Verdict))
+            sentences[source] = f"{title}: {', '.join(parts)}."
+    return sentences
+
+
 def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) -> Path:
     """Write the figures, claims.json and the page; return the page's path."""
     claims = [claim for section in sections for claim in section.claims]
@@ -86,6 +98,7 @@ def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) ->
     html = template.render(
         sections=sections,
         claims=claims,
+        counts=counts(claims),
         warnings=warnings,
         smoke=any(claim.preset == "quick" for claim in claims),
         version=wpcg.__version__,

@@ -27,4 +27,4 @@ STUDIES = (
     extensions.random_batch,
 )
 EXPERIMENTS = {experiment: study for study in STUDIES for experiment in study.experiments}
-PRESETS = ("full", "quick")
+PRESETS = ("full", "quick", "paper")

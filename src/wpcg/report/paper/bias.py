@@ -7,8 +7,11 @@ from matplotlib.figure import Figure
 from wpcg.plots import style
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
+from wpcg.report.paper import predictions
 from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
 from wpcg.report.runs import Runs
+
+PROXIMAL = {"neural_paper": "bias_neural_paper", "neural": "bias_neural", "quantile": "bias"}
 
 study = Study(
     "bias",
@@ -16,9 +19,10 @@ study = Study(
     "Every setting is ours. The problem is a Gaussian in two blocks, with ρ* in closed form. The "
     "SDE has 20,000 particles, so that its bias shows above its sampling floor.",
     {
-        "bias": "step.tau=0.4,0.8 iterations=30",
-        "bias_neural": f"step.tau=0.4,0.8 iterations=20 {SMALL_NETWORK}",
-        "bias_sde": "step.tau=0.2,0.4,0.8 seed=0 solver.particles=5000 iterations=40",
+        "bias": "step.tau=0.4,0.8 iterations=10",
+        "bias_neural_paper": f"step.tau=0.4,0.8 iterations=8 {SMALL_NETWORK}",
+        "bias_neural": f"step.tau=0.4,0.8 iterations=4 {SMALL_NETWORK}",
+        "bias_sde": "step.tau=0.2,0.4,0.8 seed=0 solver.particles=1000 iterations=20",
     },
 )
 
@@ -29,7 +33,12 @@ def sde_levels(evidence: Evidence) -> pd.DataFrame:
 
 
 def proximal(evidence: Evidence) -> dict[str, Runs]:
-    return {"quantile": evidence["bias"], "neural": evidence["bias_neural"]}
+    return {solver: evidence[experiment] for solver, experiment in PROXIMAL.items()}
+
+
+def at_floor(runs: Runs) -> Finding:
+    ratios = [run.last("w2_sq") / baselines.floor(run) for run in runs]
+    return criteria.between(ratios, 0, criteria.BIAS, "multiple of the floor")
 
 
 @study.claim(
@@ -42,23 +51,57 @@ def biased(evidence: Evidence) -> Finding:
     levels, floor = sde_levels(evidence).mean(axis=1), baselines.floor(evidence["bias_sde"][0])
     return criteria.every(
         [
-            criteria.between(levels / floor, 2, np.inf, "multiple of the floor"),
+            criteria.between(levels / floor, criteria.BIAS, np.inf, "multiple of the floor"),
             criteria.scaling(list(levels.index), list(levels - floor), 0.9, np.inf),
         ]
     )
 
 
 @study.claim(
-    "Proximal steps have no bias at any step",
+    "Function approximation has no bias at any step",
     "Section 3.4, the closing remark",
+    "At every step, the last W2² is at most twice that of particles spread evenly over ρ*.",
+)
+def unbiased(evidence: Evidence) -> Finding:
+    return at_floor(evidence["bias_neural_paper"])
+
+
+@study.check(
+    "Our proximal solvers have no bias at any step",
+    "Not in the paper",
     "At every step, the last W2² is at most twice the floor: that of evenly spread particles, or "
     "1e-10 for the quantile solver.",
 )
-def unbiased(evidence: Evidence) -> Finding:
-    return criteria.every(
-        criteria.between([r.last("w2_sq") for r in runs], 0, 2 * baselines.floor(runs[0]), solver)
-        for solver, runs in proximal(evidence).items()
-    )
+def ours_unbiased(evidence: Evidence) -> Finding:
+    return criteria.every(at_floor(evidence[PROXIMAL[s]]).named(s) for s in ("quantile", "neural"))
+
+
+@study.check(
+    "On a Gaussian the network's iterates follow their closed form",
+    "A control",
+    criteria.FOLLOWS_ROUGHLY,
+    control=True,
+)
+def predicted(evidence: Evidence) -> Finding:
+    runs = evidence["bias_neural_paper"]
+    pairs = [(run.curve("w2_sq"), predictions.gaussian(run)) for run in runs]
+    return criteria.follows(pairs, exactly=False)
+
+
+@study.check(
+    "On a Gaussian the SDE settles at its closed form",
+    "A control",
+    "At every step, its level is within a factor of 1.5 of the Euler scheme's exact bias plus the "
+    "sampling floor.",
+    control=True,
+)
+def euler(evidence: Evidence) -> Finding:
+    ratios = [
+        criteria.level(runs.mean("w2_sq"))
+        / (predictions.langevin_bias(runs[0]) + baselines.floor(runs[0]))
+        for runs in evidence["bias_sde"].by("step.tau").values()
+    ]
+    return criteria.between(ratios, 1 / 1.5, 1.5, "measured over predicted")
 
 
 @study.plot(
@@ -72,8 +115,7 @@ def bias(evidence: Evidence) -> Figure:
     levels = sde_levels(evidence)
     curves.band(axes, levels, 0, "sde", marker="o")
     curves.floor(axes, baselines.floor(evidence["bias_sde"][0]), 0)
-    taus, blocks = levels.index.to_numpy(), evidence["bias_sde"][0]["problem.blocks"]
-    exact = blocks * ((1 - taus / 2) ** -0.5 - 1) ** 2  # each block has unit precision
+    taus, exact = levels.index, evidence["bias_sde"].table("step.tau", predictions.langevin_bias)[0]
     axes.plot(taus, exact, "--", color="black", lw=1, label="sde, closed form")
     for index, (solver, runs) in enumerate(proximal(evidence).items(), 1):
         last = runs.table("step.tau", lambda run: run.last("w2_sq")).clip(lower=1e-10)

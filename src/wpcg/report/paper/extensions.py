@@ -1,15 +1,13 @@
 """Three variants that the paper does not study, each beside plain WPCG."""
 
-import math
-
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 from wpcg.plots import style
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
+from wpcg.report.paper import predictions
 from wpcg.report.paper.species import ESTIMATE
 from wpcg.report.paper.study import Evidence, Study
 from wpcg.report.runs import Run
@@ -19,8 +17,8 @@ LEVELS = (np.arange(200) + 0.5) / 200
 stochastic = Study(
     "stochastic",
     "Stochastic WPCG (an open problem of section 6)",
-    "Every setting is ours. The problem is Pima with all 768 rows, and ρ* is the quantile solver's "
-    "solution on all of them. Minibatches are corrected as in SVRG: every 768/b iterations, or 20 "
+    "Every setting is ours. The problem is Pima with all 768 rows, and ρ* is by coordinate "
+    "ascent on all of them. Minibatches are corrected as in SVRG: every 768/b iterations, or 20 "
     "at most, a step on all rows renews the anchor.",
     {
         "stochastic": "problem.batch_size=64 seed=0 iterations=24",
@@ -37,8 +35,8 @@ splitting = Study(
 random_batch = Study(
     "random_batch",
     "Random-batch interaction (not in the paper)",
-    "Every setting is ours. The species overlap, so that their interaction matters, and ρ* is the "
-    "grid solver's solution.",
+    "Every setting is ours. The species overlap, so that their interaction matters, and ρ* is a "
+    "fixed point on a grid.",
     {"random_batch": "solver.batch_size=32,1000 seed=0 solver.particles=100 iterations=32"},
 )
 
@@ -51,7 +49,7 @@ def quantile_error(run: Run) -> float:
     )
 
 
-@stochastic.claim(
+@stochastic.check(
     "Stochastic WPCG reaches the full-data solution at every batch size",
     "Left open: section 6, item 5",
     "In every run, each block's quantiles end within 0.02 sd of ρ*'s, in root mean square. A run "
@@ -90,7 +88,7 @@ def minibatches(evidence: Evidence) -> Figure:
     return figure
 
 
-@splitting.claim(
+@splitting.check(
     "Forward-backward WPCG has plain WPCG's fixed point, while its explicit step is monotone",
     "Left open: section 6, item 4",
     "At every τ ≤ 1, both end within 1e-8 of ρ* in W2².",
@@ -102,38 +100,14 @@ def same_fixed_point(evidence: Evidence) -> Finding:
     )
 
 
-def closed_form(run: Run) -> pd.Series:
-    """W2² to ρ* at each iteration, from the recursions of a Gaussian's mean and sd."""
-    tau, correlation = run["step.tau"], run["problem.correlation"]
-    offset, sd = run["problem.init_mean"] - np.array(run["problem.mean"]), run["problem.init_sd"]
-    errors = []
-    for _ in run.history.index:
-        errors.append(offset @ offset + len(offset) * (sd - 1) ** 2)
-        offset = offset - tau * correlation * (offset.sum() - offset) - tau * offset * explicit(run)
-        if explicit(run):
-            sd, damping = abs(1 - tau) * sd, 1.0
-        else:
-            offset, damping = offset / (1 + tau), 1 + tau
-        sd = (sd + math.sqrt(sd**2 + 4 * tau * damping)) / (2 * damping)
-    return pd.Series(errors, run.history.index)
-
-
-def explicit(run: Run) -> bool:
-    return bool(run["splitting"] == "forward_backward")
-
-
-@splitting.claim(
+@splitting.check(
     "Forward-backward and plain WPCG follow their Gaussian closed forms, stable or not",
     "Left open: section 6, item 4",
-    "While the closed form of W2² is above 1e-6, the measured one is within 1% of it.",
+    criteria.FOLLOWS_EXACTLY,
 )
 def follows(evidence: Evidence) -> Finding:
-    def deviation(run: Run) -> float:
-        exact = closed_form(run)
-        return float((run.curve("w2_sq") / exact - 1)[exact > 1e-6].abs().max(skipna=False))
-
-    deviations = [deviation(run) for run in evidence["splitting"]]
-    return criteria.between(np.max(deviations), 0, 0.01, "largest relative difference")
+    pairs = [(run.curve("w2_sq"), predictions.gaussian(run)) for run in evidence["splitting"]]
+    return criteria.follows(pairs, exactly=True)
 
 
 @splitting.plot(
@@ -151,13 +125,13 @@ def steps(evidence: Evidence) -> Figure:
             curves.band(
                 axes, run.curve("w2_sq").to_frame(), index, f"τ = {run['step.tau']:g}", dash
             )
-            axes.plot(closed_form(run).iloc[::5], ".", color=style.color(index), ms=5)
+            axes.plot(predictions.gaussian(run).iloc[::5], ".", color=style.color(index), ms=5)
         axes.set_ylim(ROUNDING, 1e4)
         curves.legend(axes)
     return figure
 
 
-@random_batch.claim(
+@random_batch.check(
     "Random batches of 32 are as accurate as all pairs",
     "Not in the paper",
     "The last quarter of W2² is at most 1.5 times that with all pairs, which is at most 3 times "

@@ -1,5 +1,6 @@
 """Figures 2 and 3: the simulated logistic regression."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,22 +10,33 @@ from wpcg.plots import style
 from wpcg.plots.marginals import points_of
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
+from wpcg.report.paper import predictions
+from wpcg.report.paper.study import (
+    SMALL_NETWORK,
+    Evidence,
+    Study,
+    at_steps,
+    draw_steps,
+    exponential,
+    middle_step,
+)
 from wpcg.report.runs import Run, Runs
 
-SOLVERS = {"logistic": "function approximation", "logistic_sde": "SDE"}  # by experiment
+SOLVERS = {"logistic": "neural_paper", "logistic_sde": "sde"}  # the paper's two, by experiment
 
 study = Study(
     "logistic",
     "Simulated logistic regression (figures 2 and 3)",
-    "The paper's: 100 rows, θ*, the prior, the parallel scheme and 1,000 particles. Ours: the draw "
-    "of the data, the start N(0, 1), the step, and the network, whose size is in the table; the "
-    "paper's has three ReLU layers of 1,000 units. ρ* is the quantile solver's solution. NUTS is "
-    "NumPyro's, with 4 chains of 1,000 draws after 500 of warm-up.",
+    "The paper's: 100 rows, θ*, the prior, the parallel scheme, 1,000 particles and three ReLU "
+    "layers. Ours: the draw of the data, the start N(0, 1), the steps, and the width in the table; "
+    "the paper's is 1,000. Every solver starts from the same particles. ρ* is by coordinate "
+    "ascent. NUTS is NumPyro's, with 4 chains of 1,000 draws after 500 of warm-up.",
     {
-        "logistic": f"seed=0 iterations=12 diagnostics=1 {SMALL_NETWORK}",
-        "logistic_sde": "seed=0,1 solver.particles=100 iterations=24",
+        "logistic": f"step.tau=0.1 iterations=8 {SMALL_NETWORK}",
+        "logistic_sde": "step.tau=0.025 seed=0,1 solver.particles=100 iterations=16",
+        "logistic_neural": f"iterations=4 {SMALL_NETWORK}",
     },
+    {"logistic": "solver.width=1000 step.tau=0.1 iterations=20"},
 )
 
 
@@ -34,74 +46,101 @@ def statistical_error(run: Run) -> float:
     return sum(float((m.mean - truth).square() + m.cov.trace()) for m, truth in pairs)
 
 
+def both_solvers(evidence: Evidence, judge: Callable[[Runs], Finding]) -> Finding:
+    return criteria.every(at_steps(evidence[k], judge).named(name) for k, name in SOLVERS.items())
+
+
 @study.claim(
     "Both solvers give marginals like MCMC's",
     "Figure 2",
     "In every run, each mean is within 0.25 sd of NUTS's and each sd is 0.75 to 1.25 of NUTS's.",
     criteria.MIXED,
+    criteria.AT_STEPS,
 )
 def like_mcmc(evidence: Evidence) -> Finding:
-    runs = [run for name in SOLVERS for run in evidence[name]]
-    chains = baselines.nuts(runs[0])
+    chains = baselines.nuts(evidence["logistic"][0])
     mean, sd = chains.draws.mean(0), chains.draws.std(0)
-    moments = np.array([[(float(m.mean), float(m.sd)) for m in run.marginals] for run in runs])
-    parts = [
-        criteria.between(abs(moments[..., 0] - mean) / sd, 0, 0.25, "mean's shift in sds"),
-        criteria.between(moments[..., 1] / sd, 0.75, 1.25, "ratio of sds"),
-    ]
-    return criteria.given_mixing(
-        criteria.every(parts), chains.r_hat, chains.ess, chains.divergences
-    )
+
+    def alike(runs: Runs) -> Finding:
+        moments = np.array([[(float(m.mean), float(m.sd)) for m in run.marginals] for run in runs])
+        shifts = criteria.between(abs(moments[..., 0] - mean) / sd, 0, 0.25, "mean's shift in sds")
+        ratios = criteria.between(moments[..., 1] / sd, 0.75, 1.25, "ratio of sds")
+        return criteria.every([shifts, ratios])
+
+    finding = both_solvers(evidence, alike)
+    return criteria.given_mixing(finding, chains.r_hat, chains.ess, chains.divergences)
 
 
 @study.claim(
     "Function approximation converges exponentially on the logistic model",
     "Figure 3",
     criteria.EXPONENTIAL,
+    criteria.AT_STEPS,
 )
 def converges(evidence: Evidence) -> Finding:
-    runs = evidence["logistic"]
-    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
+    return exponential(evidence["logistic"])
 
 
-@study.claim("The SDE's error stops falling on the logistic model", "Figure 3", criteria.PLATEAU)
+@study.claim(
+    "The SDE's error stops falling on the logistic model",
+    "Figure 3",
+    criteria.PLATEAU,
+    criteria.AT_STEPS,
+)
 def stalls(evidence: Evidence) -> Finding:
-    sde, rival = evidence["logistic_sde"], evidence["logistic"].mean("w2_sq").iloc[-1]
-    return criteria.plateau(sde.mean("w2_sq"), rival, baselines.floor(sde[0]))
+    rival = max(run.last("w2_sq") for run in evidence["logistic"])
+    return at_steps(
+        evidence["logistic_sde"],
+        lambda runs: criteria.plateau(runs.mean("w2_sq"), rival, baselines.floor(runs[0])),
+    )
 
 
 @study.claim(
     "The distance to θ* falls, then settles at the statistical error",
     "Figure 3",
     "For both solvers it starts at twice W2²(ρ*, θ*) or more, and its last quarter is within 10%.",
+    criteria.AT_STEPS,
 )
 def settles(evidence: Evidence) -> Finding:
-    error = statistical_error(evidence["logistic"][0])
-    ratios = [evidence[name].mean("w2_sq_truth") / error for name in SOLVERS]
-    return criteria.every(
-        [
-            criteria.between([r.iloc[0] for r in ratios], 2, np.inf, "ratio at the start"),
-            criteria.between([criteria.level(r) for r in ratios], 0.9, 1.1, "at the end"),
-        ]
-    )
+    def near(runs: Runs) -> Finding:
+        ratio = runs.mean("w2_sq_truth") / statistical_error(runs[0])
+        start = criteria.between(ratio.iloc[0], 2, np.inf, "ratio at the start")
+        end = criteria.between(criteria.level(ratio), 0.9, 1.1, "at the end")
+        return criteria.every([start, end])
+
+    return both_solvers(evidence, near)
 
 
 @study.claim(
     "The SDE settles a little farther from θ* than function approximation",
     "Figure 3",
-    "Each run's distance is the mean of its last quarter.",
+    "The SDE's distance is the mean of a run's last quarter; the other is the largest last one.",
     criteria.LARGER,
+    criteria.AT_STEPS,
 )
 def farther(evidence: Evidence) -> Finding:
-    def levels(runs: Runs) -> list[float]:
-        return [criteria.level(run.curve("w2_sq_truth")) for run in runs]
+    other = max(run.last("w2_sq_truth") for run in evidence["logistic"])
+    return at_steps(
+        evidence["logistic_sde"],
+        lambda runs: criteria.larger([criteria.level(r.curve("w2_sq_truth")) for r in runs], other),
+    )
 
-    return criteria.larger(levels(evidence["logistic_sde"]), levels(evidence["logistic"]))
+
+@study.check(
+    "On the logistic model the network's iterates have the predicted rate",
+    "A control",
+    "The prediction takes exact parallel steps among Gaussians.",
+    criteria.FOLLOWS_ROUGHLY,
+    control=True,
+)
+def predicted(evidence: Evidence) -> Finding:
+    pairs = [(run.curve("w2_sq"), predictions.logistic(run)) for run in evidence["logistic"]]
+    return criteria.follows(pairs, exactly=False)
 
 
 @study.plot(
     "logistic-marginals",
-    "Figure 2. Each solver's particles, for the first seed, over NUTS's draws.",
+    "Figure 2. Each solver's particles, at its middle step and first seed, over NUTS's draws.",
 )
 def marginals(evidence: Evidence) -> Figure:
     runs = evidence["logistic"]
@@ -111,7 +150,7 @@ def marginals(evidence: Evidence) -> Figure:
         bins = np.linspace(draws[:, j].min(), draws[:, j].max(), 25).tolist()
         axes.hist(draws[:, j], bins, density=True, color="#cccccc", label="NUTS")
         for index, (experiment, name) in enumerate(SOLVERS.items()):
-            points = points_of(evidence[experiment][0].marginals[j])[:, 0].numpy()
+            points = points_of(middle_step(evidence[experiment])[0].marginals[j])[:, 0].numpy()
             look: dict[str, Any] = {"color": style.color(index), "ls": style.DASHES[index]}
             axes.hist(points, bins, density=True, histtype="step", lw=1.4, label=name, **look)
         axes.axvline(runs[0]["problem.truth"][j], color="black", ls=":", lw=1, label="θ*")
@@ -128,17 +167,18 @@ def marginals(evidence: Evidence) -> Figure:
     "approximation, independent for the SDE.",
 )
 def errors(evidence: Evidence) -> Figure:
-    figure, (left, right) = style.panels(2, size=curves.PANEL)
+    figure, (left, right) = style.panels(2, size=curves.TALL_PANEL)
     curves.label(left, curves.W2, "Optimisation error")
     distance = r"$W_2^2(\rho^k, \delta_{\theta^*})$"
     curves.label(right, distance, "Distance to the true parameter", log="")
-    for index, (experiment, name) in enumerate(SOLVERS.items()):
+    for index, experiment in enumerate(study.experiments):
         runs = evidence[experiment]
-        curves.band(left, runs.curves("w2_sq"), index, name)
-        curves.floor(left, baselines.floor(runs[0]), index)
-        curves.band(right, runs.curves("w2_sq_truth"), index, name)
+        draw_steps(left, runs, index)
+        draw_steps(right, runs, index, "w2_sq_truth")
+        if experiment in SOLVERS:
+            curves.floor(left, baselines.floor(runs[0]), index)
     curves.floor(right, statistical_error(runs[0]), None, "statistical error")
-    right.set_ylim(bottom=0)
+    right.set_ylim(0.5 * statistical_error(runs[0]), 2 * statistical_error(runs[0]))
     curves.legend(left, sampling_floor=":")
     curves.legend(right)
     return figure

@@ -10,7 +10,16 @@ from wpcg.plots import style
 from wpcg.problems.regression.problem import classification_metrics
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
+from wpcg.report.paper import predictions
+from wpcg.report.paper.study import (
+    SMALL_NETWORK,
+    Evidence,
+    Study,
+    at_steps,
+    draw_steps,
+    exponential,
+    middle_step,
+)
 from wpcg.report.runs import Run
 
 RISKS = ("pregnancies", "glucose", "bmi", "pedigree")
@@ -24,12 +33,14 @@ study = Study(
     "The Pima table (figures 8 and 9)",
     "The paper's: an intercept and eight predictors, 68 stratified test rows, the parallel scheme "
     "and function approximation. Ours: the split, the prior N(0, 4), standardised predictors, the "
-    "start N(0, 1), the step, 1,000 particles, the network, and test errors of the posterior "
-    "predictive. ρ* and the fits to further splits are the quantile solver's. NUTS is NumPyro's, "
+    "start N(0, 1), the steps, 1,000 particles, the network, and test errors of the posterior "
+    "predictive. ρ* is by coordinate ascent, and further splits are fitted by the quantile "
+    "solver. NUTS is NumPyro's, "
     "with 4 chains of 1,000 draws after 500 of warm-up.",
     {
-        "pima": f"seed=0 iterations=8 diagnostics=1 {SMALL_NETWORK}",
+        "pima": f"step.tau=0.01 iterations=4 {SMALL_NETWORK}",
         "pima_splits": "problem.split_seed=0,1",
+        "pima_neural": f"iterations=2 {SMALL_NETWORK}",
     },
 )
 
@@ -64,17 +75,19 @@ def agreement(runs: list[Run]) -> Finding:
 
 
 @study.claim(
-    "Function approximation converges exponentially on Pima", "Figure 8", criteria.EXPONENTIAL
+    "Function approximation converges exponentially on Pima",
+    "Figure 8",
+    criteria.EXPONENTIAL,
+    criteria.AT_STEPS,
 )
 def converges(evidence: Evidence) -> Finding:
-    runs = evidence["pima"]
-    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
+    return exponential(evidence["pima"])
 
 
 @study.claim(
     "Pregnancies, glucose, body mass index and pedigree raise the risk",
     "Figure 9",
-    "Each coefficient's 2.5% quantile is positive.",
+    "At every step, each coefficient's 2.5% quantile is positive.",
 )
 def signs(evidence: Evidence) -> Finding:
     lower = {
@@ -89,12 +102,25 @@ def signs(evidence: Evidence) -> Finding:
     "Section 5.3: 19.1% and 0.496 for both",
     AGREES,
     criteria.MIXED,
+    criteria.AT_STEPS,
 )
 def same_split(evidence: Evidence) -> Finding:
-    return agreement(evidence["pima"])
+    return at_steps(evidence["pima"], agreement)
 
 
-@study.claim(
+@study.check(
+    "On Pima the network's iterates have the predicted rate",
+    "A control",
+    "The prediction takes exact parallel steps among Gaussians.",
+    criteria.FOLLOWS_ROUGHLY,
+    control=True,
+)
+def predicted(evidence: Evidence) -> Finding:
+    pairs = [(run.curve("w2_sq"), predictions.logistic(run)) for run in evidence["pima"]]
+    return criteria.follows(pairs, exactly=False)
+
+
+@study.check(
     "Mean field's test error equals MCMC's on other splits too",
     "Section 5.3 has one split",
     f"On each of the first {WITH_NUTS} splits:",
@@ -110,7 +136,7 @@ def is_typical(name: str, evidence: Evidence) -> Finding:
 
 
 for _name, _value in PUBLISHED.items():
-    study.claim(
+    study.check(
         f"The published {_name.replace('_', ' ')} is a typical value for a split",
         f"Section 5.3: {_value}, on a split that is not given",
         criteria.TYPICAL,
@@ -119,20 +145,23 @@ for _name, _value in PUBLISHED.items():
 
 @study.plot(
     "pima-posterior",
-    "Figures 8 and 9. The error against the quantile solver's ρ*, over the floor of as many evenly "
-    "spread particles; and each coefficient's median with its 50% and 95% intervals.",
+    "Figures 8 and 9. The error, over the floor of as many evenly "
+    "spread particles; and each coefficient's median with its 50% and 95% intervals, at the "
+    "middle step.",
 )
 def posterior(evidence: Evidence) -> Figure:
     runs = evidence["pima"]
     figure, (left, right) = style.panels(2, size=curves.PANEL)
     curves.label(left, curves.W2, "Optimisation error")
-    curves.band(left, runs.curves("w2_sq"), 0, "function approximation")
+    draw_steps(left, runs, 0)
+    draw_steps(left, evidence["pima_neural"], 2)
     curves.floor(left, baselines.floor(runs[0]), 0)
     curves.legend(left, sampling_floor=":")
 
-    levels, rows = list(LEVELS.values()), np.arange(len(runs[0].marginals))
+    marginals = middle_step(runs)[0].marginals
+    levels, rows = list(LEVELS.values()), np.arange(len(marginals))
     tables = {
-        "function approximation": np.array([m.quantile(levels).numpy() for m in runs[0].marginals]),
+        "neural_paper": np.array([m.quantile(levels).numpy() for m in marginals]),
         "NUTS": np.quantile(baselines.nuts(runs[0]).draws, levels, axis=0).T,
     }
     curves.label(right, "", "Posterior", "coefficient, for a standardised predictor", log="")
@@ -157,7 +186,7 @@ def posterior(evidence: Evidence) -> Figure:
 
 @study.plot("pima-splits", "Test error over the splits, with the paper's figures.")
 def splits(evidence: Evidence) -> Figure:
-    runs, first = evidence["pima_splits"], evidence["pima"][0]
+    runs, first = evidence["pima_splits"], middle_step(evidence["pima"])[0]
     figure, panels = style.panels(2, size=(4.8, 3.6))
     for axes, (name, published) in zip(panels, PUBLISHED.items(), strict=True):
         values, rows = np.array([scores(run)[name] for run in runs]), first["problem.test_size"]
@@ -166,7 +195,7 @@ def splits(evidence: Evidence) -> Figure:
         bins = whole_rows if name == "misclassification" else 15
         axes.hist(values, bins, color="#cccccc", edgecolor="white", label=f"{len(runs)} splits")
         axes.axvline(published, color="black", label="the paper")
-        axes.axvline(scores(first)[name], color=style.color(0), label="neural, first split")
+        axes.axvline(scores(first)[name], color=style.color(0), label="neural_paper, first split")
         nuts = nuts_scores(first)[name]
         axes.axvline(nuts, color=style.color(1), ls="--", label="NUTS, first split")
         curves.legend(curves.label(axes, "splits", x=f"test {name.replace('_', ' ')}", log=""))

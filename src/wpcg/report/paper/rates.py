@@ -11,6 +11,7 @@ from wpcg.plots import style
 from wpcg.report import criteria, curves
 from wpcg.report.baselines import ROUNDING
 from wpcg.report.criteria import Finding
+from wpcg.report.paper import predictions
 from wpcg.report.paper.study import Evidence, Study, bounds
 from wpcg.report.runs import Runs
 
@@ -86,6 +87,18 @@ for _scheme, _constant in zip(SCHEMES, ("C1", "C2", "C3"), strict=True):
 def descend(evidence: Evidence) -> Finding:
     runs = [*evidence["rates_sequential"], *evidence["rates_random"]]
     return criteria.descent(run.curve("gap") for run in runs)
+
+
+@study.check(
+    "The parallel and sequential schemes follow their Gaussian closed forms",
+    "A control",
+    criteria.FOLLOWS_EXACTLY,
+    control=True,
+)
+def predicted(evidence: Evidence) -> Finding:
+    runs = [*evidence["rates"], *evidence["rates_sequential"]]
+    pairs = [(run.curve("w2_sq"), predictions.gaussian(run)) for run in runs]
+    return criteria.follows(pairs, exactly=True)
 
 
 @study.plot(

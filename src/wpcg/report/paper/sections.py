@@ -3,6 +3,7 @@
 import os
 import shlex
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from wpcg.core.errors import InputError
@@ -15,19 +16,28 @@ from wpcg.report.paper import EXPERIMENTS, PRESETS, STUDIES
 from wpcg.report.paper.study import Claim, Evidence, Study
 from wpcg.report.runs import Sweep
 
-MARKS = {"quick": "Smoke run", "altered": "Altered settings"}
+MARKS = {"quick": "Smoke run", "altered": "Altered settings", "paper": "The paper's network"}
 # What a study meets when runs are missing, or were altered so that it lacks a case.
 GAPS = (InputError, LookupError, ValueError, ZeroDivisionError)
 MAIN = (
-    *("scheme", "solver", "solver.particles", "solver.depth", "solver.width", "solver.activation"),
+    *(
+        "scheme",
+        "solver",
+        "solver.particles",
+        "solver.depth",
+        "solver.width",
+        "solver.training_steps",
+    ),
     *("step", "step.tau", "step.scale", "iterations", "seed"),
 )
 
 
 def preset_of(sweep: Sweep) -> str | None:
-    """``full``, ``quick`` or ``altered``; None if the sweep is none of the paper's experiments."""
+    """One of ``PRESETS``, or ``altered``; None if the sweep is none of the paper's experiments."""
     if (study := EXPERIMENTS.get(name := sweep.record["preset"])) is None:
         return None
+    if any(run.finished and run.settings.get("reference") != "independent" for run in sweep.runs):
+        return "altered"  # as are those of a release whose experiments had other solvers
     typed = _bearing(sweep.record["overrides"])
     return next((p for p in PRESETS if _bearing(study.overrides(name, p)) == typed), "altered")
 
@@ -51,14 +61,16 @@ def sections(sweeps: Sequence[Sweep], root: Path) -> list[Section]:
 
 def _section(study: Study, sweeps: Mapping[str, Sweep], root: Path) -> Section:
     presets = {preset_of(sweep) for sweep in sweeps.values()}
+    if any(f"tracking.experiment=smoke-{k}" in s.record["overrides"] for k, s in sweeps.items()):
+        presets.add("quick")  # whatever else was altered
     preset = next((mark for mark in MARKS if mark in presets), "full")
     section = Section(study.name, study.title, study.settings)
     section.commands = [tables.command(sweep) for sweep in sweeps.values()]
     if "altered" in presets:
         section.warnings.append("These runs have settings other than the experiment's own.")
-    section.claims = [_judged(claim, study, sweeps, root, preset) for claim in study.claims]
+    section.claims = judge(study, sweeps, root, preset)
 
-    words = ["make", f"reproduce-{study.name}", *["PRESET=quick"] * (preset == "quick")]
+    words = ["make", f"reproduce-{study.name}", *[f"PRESET={preset}"] * (preset != "full")]
     if console.near(root) != "outputs":
         words.append(f"OUTPUT_DIR={console.near(root)}")
     command = tables.redraw(root) if "altered" in presets else shlex.join(words)
@@ -83,6 +95,24 @@ def _section(study: Study, sweeps: Mapping[str, Sweep], root: Path) -> Section:
     return section
 
 
+def judge(study: Study, sweeps: Mapping[str, Sweep], root: Path, preset: str) -> list[Judged]:
+    """The verdict on each of a study's claims."""
+    found = [_judged(claim, study, sweeps, root, preset) for claim in study.claims]
+    if preset == "quick":
+        return [replace(entry, verdict="inconclusive") for entry in found]
+    pairs = zip(study.claims, found, strict=True)
+    failed = [c.claim for c, entry in pairs if c.control and entry.verdict != "reproduced"]
+    if not failed:
+        return found
+    reason = f"Undecided, since a control did not pass ({failed[0]}). "
+    return [
+        replace(entry, verdict="inconclusive", measured=reason + entry.measured)
+        if entry.source == "paper" and entry.verdict == "reproduced"
+        else entry
+        for entry in found
+    ]
+
+
 def _judged(
     claim: Claim, study: Study, sweeps: Mapping[str, Sweep], root: Path, preset: str
 ) -> Judged:
@@ -102,6 +132,7 @@ def _judged(
         runs=[Path(os.path.relpath(folder, root)).as_posix() for folder in evidence.used],
         study=study.name,
         preset=preset,
+        source=claim.source,
     )
 
 

@@ -1,15 +1,29 @@
 """Figures 4 and 5: three species with porous-medium diffusion."""
 
+from collections.abc import Callable
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wpcg.core.errors import InputError
+from wpcg.diagnostics.wasserstein import w2_estimate
 from wpcg.plots import style
 from wpcg.plots.marginals import draw_plane
+from wpcg.problems.paper.references import species_equilibrium
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
-from wpcg.report.paper.study import SMALL_NETWORK, Evidence, Study
+from wpcg.report.paper import predictions
+from wpcg.report.paper.study import (
+    SMALL_NETWORK,
+    Evidence,
+    Study,
+    at_steps,
+    draw_steps,
+    exponential,
+    middle_step,
+)
 from wpcg.report.runs import Run, Runs
 
 BASE, STIFF, DIFFUSE = CASES = (1, 1), (5, 1), (1, 10)
@@ -19,14 +33,19 @@ VANISHES = "For each species, the last variance is at most 1/1,000 of the first.
 study = Study(
     "species",
     "Three species (figures 4 and 5)",
-    "The paper's: the charges, wells and centres, (α, β), and 1,000 particles. Ours: the parallel "
-    "scheme, the start N(0, I), the step, and the network, whose size is in the table; the paper's "
-    "has two ReLU layers of 800 units. Particles carry their density through the map's Jacobian; "
-    "species_kde uses the paper's kernel estimate, with Scott's bandwidth. ρ* is the grid solver's "
-    "solution.",
+    "The paper's: the charges, wells and centres, (α, β), 1,000 particles, two ReLU layers and a "
+    "kernel density estimate. Ours: the parallel scheme, the start N(0, I), the steps, Scott's "
+    "bandwidth, and the width in the table; the paper's is 800. The paper's species hardly "
+    "interact, so species_overlap brings their wells together. ρ* is a fixed point on a grid.",
     {
-        "species": f"seed=0 iterations=16 {SMALL_NETWORK}",
-        "species_kde": f"iterations=16 {SMALL_NETWORK}",
+        "species": f"step.tau=0.08 iterations=8 {SMALL_NETWORK}",
+        "species_overlap": f"step.tau=0.24 iterations=4 {SMALL_NETWORK}",
+        "species_neural": f"iterations=4 {SMALL_NETWORK}",
+        "species_kde": f"iterations=4 {SMALL_NETWORK}",
+    },
+    {
+        "species": "solver.width=800 step.tau=0.08 iterations=30",
+        "species_overlap": "solver.width=800 step.tau=0.12",
     },
 )
 
@@ -39,9 +58,18 @@ def title(pair: tuple[int, int]) -> str:
     return f"α = {pair[0]}, β = {pair[1]}"
 
 
-def stretch(evidence: Evidence, pair: tuple[int, int]) -> pd.Series:
-    runs = case(evidence, pair)
+def stretch(runs: Runs) -> pd.Series:
     return criteria.fitted_stretch(runs.mean("w2_sq"), baselines.floor(runs[0]))
+
+
+def against_base(
+    evidence: Evidence, pair: tuple[int, int], judge: Callable[[Runs, Runs], Finding]
+) -> Finding:
+    """Judge a case beside (1, 1), at each step."""
+    base = case(evidence, BASE)
+    return at_steps(
+        case(evidence, pair), lambda runs: judge(runs, base.where("step.tau", runs[0]["step.tau"]))
+    )
 
 
 def rate_ratio(these: pd.Series, those: pd.Series, low: float, high: float) -> Finding:
@@ -63,42 +91,41 @@ def spreads(run: Run) -> np.ndarray:
     return np.array([float(m.cov.trace()) for m in run.marginals])
 
 
-@study.claim("The species converge exponentially", "Figure 5a", criteria.EXPONENTIAL)
+@study.claim(
+    "The species converge exponentially", "Figure 5a", criteria.EXPONENTIAL, criteria.AT_STEPS
+)
 def converge(evidence: Evidence) -> Finding:
     return criteria.every(
-        criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0])).named(title(pair))
-        for pair in CASES
-        if (runs := case(evidence, pair))
+        exponential(runs).named(title((alpha, beta)))
+        for alpha, same in evidence["species"].by("problem.alpha").items()
+        for beta, runs in same.by("problem.beta").items()
     )
-
-
-@study.claim(
-    "The species converge exponentially with the kernel density estimate in the loss",
-    "Figure 5a, with the loss of section 3.4.2",
-    criteria.EXPONENTIAL,
-)
-def converge_with_kde(evidence: Evidence) -> Finding:
-    runs = evidence["species_kde"]
-    return criteria.exponential(runs.mean("w2_sq"), baselines.floor(runs[0]))
 
 
 @study.claim(
     "A larger α converges faster",
     "Figure 5a",
     "The fitted rate at α = 5 is at least 1.5 times that at α = 1.",
+    criteria.AT_STEPS,
 )
 def faster(evidence: Evidence) -> Finding:
-    return rate_ratio(stretch(evidence, STIFF), stretch(evidence, BASE), 1.5, np.inf)
+    return against_base(
+        evidence, STIFF, lambda runs, base: rate_ratio(stretch(runs), stretch(base), 1.5, np.inf)
+    )
 
 
 @study.claim(
     "β leaves the rate unchanged",
     "Figure 5a",
     "Fitted on the same iterations, the rate at β = 10 is within 15% of that at β = 1.",
+    criteria.AT_STEPS,
 )
 def unchanged(evidence: Evidence) -> Finding:
-    diffuse, base = stretch(evidence, DIFFUSE).align(stretch(evidence, BASE), join="inner")
-    return rate_ratio(diffuse, base, 0.85, 1.15)
+    def same(runs: Runs, base: Runs) -> Finding:
+        these, those = stretch(runs).align(stretch(base), join="inner")
+        return rate_ratio(these, those, 0.85, 1.15)
+
+    return against_base(evidence, DIFFUSE, same)
 
 
 @study.claim(
@@ -106,20 +133,60 @@ def unchanged(evidence: Evidence) -> Finding:
     "Figure 4",
     "Against (1, 1), each species' variance is at most 0.9 times at α = 5, and at least 1.1 times "
     "at β = 10.",
+    criteria.AT_STEPS,
 )
 def concentrate(evidence: Evidence) -> Finding:
-    base, stiff, diffuse = (spreads(case(evidence, pair)[0]) for pair in CASES)
-    return criteria.every(
-        [
-            criteria.between(stiff / base, 0, 0.9, "at α = 5"),
-            criteria.between(diffuse / base, 1.1, np.inf, "at β = 10"),
-        ]
-    )
+    def within(pair: tuple[int, int], low: float, high: float) -> Finding:
+        def judge(runs: Runs, base: Runs) -> Finding:
+            return criteria.between(spreads(runs[0]) / spreads(base[0]), low, high, "ratio")
+
+        return against_base(evidence, pair, judge).named(title(pair))
+
+    return criteria.every([within(STIFF, 0, 0.9), within(DIFFUSE, 1.1, np.inf)])
 
 
-@study.claim("The first variation becomes constant", "Figure 5b", VANISHES)
+@study.claim("The first variation becomes constant", "Figure 5b", VANISHES, criteria.AT_STEPS)
 def constant(evidence: Evidence) -> Finding:
-    return variance_vanishes(case(evidence, BASE))
+    return at_steps(case(evidence, BASE), variance_vanishes)
+
+
+@study.check(
+    "The species' iterates have the predicted rate",
+    "A control",
+    "The prediction is that a step divides each mean's offset from its well by 1 + ταr.",
+    criteria.FOLLOWS_ROUGHLY,
+    control=True,
+)
+def predicted(evidence: Evidence) -> Finding:
+    pairs = [(run.curve("w2_sq"), predictions.species(run)) for run in evidence["species"]]
+    return criteria.follows(pairs, exactly=False)
+
+
+@study.check(
+    "Overlapping species reach the equilibrium that their interaction sets",
+    "A control",
+    "At every step, the last W2² is at most a quarter of that between ρ* and the equilibrium "
+    "without charges. The wrong sign would give about four times it.",
+    control=True,
+)
+def overlap(evidence: Evidence) -> Finding:
+    runs = evidence["species_overlap"]
+    config = runs[0].record["config"]["problem"]
+    if (apart := species_equilibrium(config | {"charges": [0] * len(config["charges"])})) is None:
+        raise InputError("These species have no equilibrium without their charges.")
+    pairs = zip(apart, runs[0].reference.marginals, strict=True)
+    effect = sum(w2_estimate(*pair)[0] for pair in pairs)
+    shares = [run.last("w2_sq") / effect for run in runs]
+    return criteria.between(shares, 0, 0.25, f"of the interaction's effect of {effect:.2g}:")
+
+
+@study.check(
+    "Our neural solver converges exponentially on the species",
+    "Not in the paper",
+    criteria.EXPONENTIAL,
+)
+def ours_converges(evidence: Evidence) -> Finding:
+    return exponential(evidence["species_neural"])
 
 
 def scatter(axes: Axes, run: Run, heading: str, legend: bool) -> None:
@@ -141,31 +208,46 @@ def variances(axes: Axes, runs: Runs, heading: str) -> None:
 
 
 @study.plot(
-    "species-scatter", "Figure 4. The last particles of the first seed; crosses mark the wells."
+    "species-scatter", "Figure 4. The last particles at the middle step; crosses mark the wells."
 )
 def scatters(evidence: Evidence) -> Figure:
     figure, panels = style.panels(3, size=(3.5, 3.8))
     for axes, pair in zip(panels, CASES, strict=True):
-        scatter(axes, case(evidence, pair)[0], title(pair), pair == BASE)
+        scatter(axes, middle_step(case(evidence, pair))[0], title(pair), pair == BASE)
     return figure
 
 
 @study.plot(
     "species-errors",
-    "Figure 5. The error against the grid solver's ρ*, with the fitted factor by which an "
-    "iteration multiplies it, and the variance of the first variation over each species' "
-    "particles. A floor is the distance to ρ* of as many particles spread evenly over it. "
-    + ESTIMATE,
+    "Figure 5, at the middle step: the error, and the variance of the first variation over each "
+    "species' particles. The two neural curves are for α = β = 1. A floor is the distance to ρ* of "
+    "as many particles spread evenly over it. " + ESTIMATE,
 )
 def errors(evidence: Evidence) -> Figure:
-    figure, (left, right) = style.panels(2, size=curves.PANEL)
-    curves.label(left, curves.W2, "Optimisation error")
-    for index, pair in enumerate(CASES):
-        runs, factor = case(evidence, pair), np.exp(-criteria.decay_rate(stretch(evidence, pair)))
-        name = title(pair) + (f" (×{factor:.2f})" if np.isfinite(factor) else "")
-        curves.band(left, runs.curves("w2_sq"), index, name)
-        curves.floor(left, baselines.floor(runs[0]), index)
-    curves.band(left, evidence["species_kde"].curves("w2_sq"), 3, f"{title(BASE)}, KDE", "--")
+    figure, (left, right) = style.panels(2, size=curves.TALL_PANEL)
+    shown = middle_step(evidence["species"])
+    curves.label(left, curves.W2, f"Optimisation error, τ = {shown[0]['step.tau']:g}")
+    for index, run in enumerate(shown):
+        name = f"neural_paper, {title((run['problem.alpha'], run['problem.beta']))}"
+        curves.band(left, run.curve("w2_sq").to_frame(), index, name)
+        curves.floor(left, baselines.floor(run), index)
+    for index, (experiment, note) in enumerate(
+        {"species_neural": "", "species_kde": ", KDE"}.items()
+    ):
+        name = f"neural{note}, τ = {evidence[experiment][0]['step.tau']:g}"
+        curves.band(left, evidence[experiment].curves("w2_sq"), len(CASES) + index, name, "--")
     curves.legend(left, sampling_floor=":")
-    variances(right, case(evidence, BASE), f"First variation, {title(BASE)}")
+    variances(right, middle_step(case(evidence, BASE)), f"First variation, {title(BASE)}")
+    return figure
+
+
+@study.plot("species-overlap", "Species whose wells are close together. " + ESTIMATE)
+def overlapping(evidence: Evidence) -> Figure:
+    runs = evidence["species_overlap"]
+    figure, (left, right) = style.panels(2, size=curves.PANEL)
+    scatter(left, middle_step(runs)[0], "Last particles", True)
+    left.set(xlim=(-2, 2), ylim=(-2, 2))
+    draw_steps(curves.label(right, curves.W2, "Optimisation error"), runs, 0)
+    curves.floor(right, baselines.floor(runs[0]), 0)
+    curves.legend(right, sampling_floor=":")
     return figure

@@ -3,12 +3,18 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
+import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.bounds import Bounds
+from wpcg.plots import style
+from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
+from wpcg.report.paper import predictions
 from wpcg.report.runs import Run, Runs, Sweep
 
 
@@ -30,12 +36,39 @@ class Evidence:
 
 
 def bounds(run: Run) -> Bounds:
-    """The theorems' constants for a run's problem and step."""
-    problem, tau = run.problem, float(run.curve("tau").iloc[0])
-    lipschitz = problem.lipschitz
-    if lipschitz is None:
-        lipschitz = problem.potential.lipschitz(problem.solution or ()).value
-    return Bounds(len(problem.blocks), lipschitz, problem.convexity or 0.0, tau)
+    """The theorems' constants for a run's problem and step, with L and λ in closed form."""
+    if run["problem"] == "gaussian":
+        matrix = predictions.precision(run)
+        lipschitz = float(np.linalg.norm(matrix - np.diag(matrix.diagonal()), axis=1).max())
+        convexity = float(np.linalg.eigvalsh(matrix)[0])
+    else:
+        lipschitz, convexity = run.problem.lipschitz or 0.0, run.problem.convexity or 0.0
+    return Bounds(len(run.record["blocks"]), lipschitz, convexity, predictions.step_of(run))
+
+
+def at_steps(runs: Runs, judge: Callable[[Runs], Finding]) -> Finding:
+    """Judge the runs of each step, and join the verdicts."""
+    return criteria.at_steps({tau: judge(own) for tau, own in sorted(runs.by("step.tau").items())})
+
+
+def middle_step(runs: Runs) -> Runs:
+    """The runs that a figure shows if it has room for only one step."""
+    steps = sorted(runs.by("step.tau"))
+    return runs.where("step.tau", steps[len(steps) // 2])
+
+
+def exponential(runs: Runs) -> Finding:
+    """Whether W2² falls exponentially to the floor of the runs' particles, at each step."""
+    return at_steps(
+        runs, lambda own: criteria.exponential(own.mean("w2_sq"), baselines.floor(own[0]))
+    )
+
+
+def draw_steps(axes: Axes, runs: Runs, index: int, metric: str = "w2_sq", note: str = "") -> None:
+    """One solver's curves in colour ``index``, with a dash for each step."""
+    for k, (tau, own) in enumerate(sorted(runs.by("step.tau").items())):
+        name = f"{own[0].info['solver']}{note}, τ = {tau:g}"
+        curves.band(axes, own.curves(metric), index, name, style.DASHES[k % len(style.DASHES)])
 
 
 Judge = Callable[[Evidence], Finding]
@@ -46,12 +79,18 @@ SMALL_NETWORK = "solver.particles=100 solver.width=8 ++solver.training_steps=3" 
 
 @dataclass(frozen=True)
 class Claim:
-    """``paper`` says where the paper makes it, with its figure if it gives one."""
+    """``paper`` says where the paper makes it, with its figure if it gives one.
+
+    ``source`` tells the paper's claims from our own checks. A ``control`` is a check that the runs
+    are the paper's algorithm on the stated problem: unless it passes, they confirm nothing.
+    """
 
     claim: str
     paper: str
     criterion: str
     judge: Judge
+    source: Literal["paper", "ours"] = "paper"
+    control: bool = False
 
 
 @dataclass(frozen=True)
@@ -70,18 +109,31 @@ class Study:
         title: Its heading.
         settings: Which settings are the paper's; all others are ours.
         experiments: Its files in conf/experiment, each with the overrides of its quick preset.
+        published: The overrides of the paper preset, for the experiments that it changes.
     """
 
     name: str
     title: str
     settings: str
     experiments: dict[str, str]
+    published: dict[str, str] = field(default_factory=dict)
     claims: list[Claim] = field(default_factory=list)
     plots: list[Plot] = field(default_factory=list)
 
     def claim(self, claim: str, paper: str, *criteria: str) -> Callable[[Judge], Judge]:
+        """Register the judge of something that the paper says."""
+        return self._adder(lambda judge: Claim(claim, paper, " ".join(criteria), judge))
+
+    def check(
+        self, claim: str, paper: str, *criteria: str, control: bool = False
+    ) -> Callable[[Judge], Judge]:
+        """Register the judge of a check of our own."""
+        rule = " ".join(criteria)
+        return self._adder(lambda judge: Claim(claim, paper, rule, judge, "ours", control))
+
+    def _adder(self, make: Callable[[Judge], Claim]) -> Callable[[Judge], Judge]:
         def add(judge: Judge) -> Judge:
-            self.claims.append(Claim(claim, paper, " ".join(criteria), judge))
+            self.claims.append(make(judge))
             return judge
 
         return add
@@ -95,5 +147,7 @@ class Study:
 
     def overrides(self, experiment: str, preset: str) -> list[str]:
         """The arguments of ``wpcg run`` for one of its experiments."""
+        if preset == "paper":
+            return [f"experiment={experiment}", *self.published.get(experiment, "").split()]
         quick = [*self.experiments[experiment].split(), f"tracking.experiment=smoke-{experiment}"]
         return [f"experiment={experiment}", *(quick if preset == "quick" else [])]

@@ -1,5 +1,5 @@
 # @package _global_
-# The species moved close together, where their interaction matters.
+# The species moved close together and twice as charged, where their interaction matters.
 defaults:
   - shared/sweep
   - shared/network
@@ -9,6 +9,7 @@ defaults:
 
 tracking: {experiment: paper-species_overlap}
 problem:
+  charges: [2.0, -2.0, 1.0]
   centers: [[0.5, 0.0], [-0.5, -0.5], [0.5, 0.5]]
 iterations: 24
 diagnostics: 2

@@ -66,6 +66,13 @@ def test_plateau():
     assert criteria.plateau(curve([1, 0.1, 0.1]), 0.001, 1e-3).verdict == DOUBT
 
 
+def test_unbiased():
+    assert criteria.unbiased(curve(0.7**K + 0.0015), 1e-3).verdict == YES
+    assert criteria.unbiased(curve(0.7**K + 0.003), 1e-3).verdict == NO
+    assert criteria.unbiased(curve(0.97**K), 1e-3).verdict == DOUBT  # still falling
+    assert criteria.unbiased(spoiled(0.7**K, 100), 1e-3).verdict == NO
+
+
 def test_a_plateau_that_sampling_explains_decides_nothing():
     assert criteria.plateau(curve(0.7**K + 0.01), 0.001, 0.006).verdict == DOUBT
 

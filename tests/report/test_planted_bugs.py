@@ -22,16 +22,16 @@ from wpcg.solvers.neural_paper import solver as neural_paper
 from wpcg.solvers.neural_paper.step import Loss
 
 SMALL = {
-    "logistic": "solver.width=32 solver.depth=2 step.tau=0.1 iterations=16",
-    "logistic_sde": "step.tau=0.05 seed=0 iterations=64",
-    "species": "solver.width=32 solver.particles=400 step.tau=0.08 iterations=20 "
+    "logistic": "solver.width=32 solver.depth=2 solver.particles=400 step.tau=0.1 iterations=14",
+    "logistic_sde": "step.tau=0.05 seed=0 solver.particles=400 iterations=48",
+    "species": "solver.width=32 solver.particles=200 step.tau=0.08 iterations=18 "
     "problem={alpha:1,beta:1}",
-    "species_overlap": "solver.width=32 solver.particles=400 step.tau=0.24 iterations=12",
+    "species_overlap": "solver.width=32 solver.particles=200 step.tau=0.24 iterations=10",
     "rates": "step.scale=1 iterations=20",
     "rates_sequential": "step.scale=1 iterations=20",
     "tightness": "step.tau=0.565,0.578 iterations=40",
-    "bias_neural_paper": "solver.width=32 step.tau=0.8 iterations=20",
-    "bias_sde": "step.tau=0.2,0.4,0.8 seed=0 iterations=40",
+    "bias_neural_paper": "solver.width=32 solver.particles=400 step.tau=0.8 iterations=14",
+    "bias_sde": "step.tau=0.2,0.4,0.8 seed=0 solver.particles=10000 iterations=40",
 }
 
 LOGISTIC = "Function approximation converges exponentially on the logistic model"

@@ -1,4 +1,4 @@
 # @package _global_
-# The paper's function approximation. Twice this width would take `make reproduce` past an hour.
-solver: {width: 256}
+# The paper's function approximation. At twice this width `make reproduce` takes about an hour.
+solver: {width: 128}
 dtype: float32

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from wpcg.core.marginals import Cloud, Gaussian, Marginal
-from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.sampling import even_normal, seeded
 from wpcg.diagnostics.wasserstein import w2_estimate
 from wpcg.pipeline.record.files import digest, write_files
@@ -36,7 +35,7 @@ def floor(run: Run) -> float:
         return {"floor": sum(_floor(m, count, independent) for m in run.reference.marginals)}
 
     key = (run.info.get("reference_file"), count, independent)
-    return float(_kept(run, "floor", key, measure)["floor"])
+    return float(_kept(run, "sampling", key, measure)["floor"])
 
 
 def nuts(run: Run) -> Chains:
@@ -75,10 +74,11 @@ def _floor(marginal: Marginal, count: int, independent: bool) -> float:
         clouds = [marginal.sample(count, seeded(0, repeat)) for repeat in range(REPEATS)]
     elif marginal.dim == 1:
         clouds = [marginal.quantile((torch.arange(count).double() + 0.5) / count)[:, None]]
-    elif isinstance(marginal, Gaussian):
+    else:
+        # A map is no evener than the Sobol points that it moves, so take theirs, at ρ*'s spread.
+        marginal = Gaussian(marginal.mean, marginal.cov)
         values, vectors = torch.linalg.eigh(marginal.cov)
         root = vectors * values.clamp(min=0).sqrt()
-        clouds = [marginal.mean + even_normal(count, marginal.dim) @ root.T]
-    else:
-        clouds = [marginal.spread(count)] if isinstance(marginal, GridMarginal) else []
-    return float(np.mean([w2_estimate(Cloud(points), marginal)[0] for points in clouds] or 0))
+        scores = (even_normal(count, marginal.dim, repeat) for repeat in range(REPEATS))
+        clouds = [marginal.mean + points @ root.T for points in scores]
+    return float(np.mean([w2_estimate(Cloud(points), marginal)[0] for points in clouds]))

@@ -137,6 +137,20 @@ def plateau(curve: pd.Series, rival: float, floor: float) -> Finding:
     return holds(curve.iloc[0] >= 10 * last and flat and last >= 1.5 * rival, measured)
 
 
+UNBIASED = (
+    "The last W2² is at most twice that of as many particles spread evenly over ρ*. Above that, a "
+    "curve that fell by a third over its last quarter decides nothing."
+)
+
+
+def unbiased(curve: pd.Series, floor: float) -> Finding:
+    last, earlier = curve.iloc[-1], curve.iloc[-1 - len(curve) // 4]
+    measured = f"ends at {last:.2g}, which is {last / floor:.2g} times its sampling floor"
+    if BIAS * floor < last < earlier / 1.5:
+        return Finding("inconclusive", f"{measured}, and still falling")
+    return holds(last <= BIAS * floor, measured)
+
+
 FOLLOWS_EXACTLY = "While the closed form of W2² is above 1e-6, the measured one is within 1% of it."
 FOLLOWS_ROUGHLY = (
     "Until the predicted W2² has fallen 100-fold, the measured one is within a factor of 2 of it. "

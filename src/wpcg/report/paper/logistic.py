@@ -12,6 +12,7 @@ from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import predictions
 from wpcg.report.paper.study import (
+    OWN_LEVEL,
     SMALL_NETWORK,
     Evidence,
     Study,
@@ -19,6 +20,7 @@ from wpcg.report.paper.study import (
     draw_steps,
     exponential,
     middle_step,
+    unbiased,
 )
 from wpcg.report.runs import Run, Runs
 
@@ -75,10 +77,21 @@ def like_mcmc(evidence: Evidence) -> Finding:
     "Function approximation converges exponentially on the logistic model",
     "Figure 3",
     criteria.EXPONENTIAL,
+    OWN_LEVEL,
     criteria.AT_STEPS,
 )
 def converges(evidence: Evidence) -> Finding:
     return exponential(evidence["logistic"])
+
+
+@study.claim(
+    "Its error on the logistic model does not level off above its sampling floor",
+    "Figure 3",
+    criteria.UNBIASED,
+    criteria.AT_STEPS,
+)
+def no_bias(evidence: Evidence) -> Finding:
+    return unbiased(evidence["logistic"])
 
 
 @study.claim(

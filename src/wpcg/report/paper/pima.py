@@ -12,6 +12,7 @@ from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import predictions
 from wpcg.report.paper.study import (
+    OWN_LEVEL,
     SMALL_NETWORK,
     Evidence,
     Study,
@@ -78,6 +79,7 @@ def agreement(runs: list[Run]) -> Finding:
     "Function approximation converges exponentially on Pima",
     "Figure 8",
     criteria.EXPONENTIAL,
+    OWN_LEVEL,
     criteria.AT_STEPS,
 )
 def converges(evidence: Evidence) -> Finding:

@@ -8,6 +8,7 @@ from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import species
 from wpcg.report.paper.study import (
+    OWN_LEVEL,
     SMALL_NETWORK,
     Evidence,
     Study,
@@ -15,6 +16,7 @@ from wpcg.report.paper.study import (
     draw_steps,
     exponential,
     middle_step,
+    unbiased,
 )
 from wpcg.report.runs import Runs
 
@@ -60,10 +62,21 @@ def fastest_sde(evidence: Evidence, start: str) -> Runs:
     "Figure 7a",
     "At the same steps for both starts.",
     criteria.EXPONENTIAL,
+    OWN_LEVEL,
     criteria.AT_STEPS,
 )
 def converges(evidence: Evidence) -> Finding:
     return criteria.every(exponential(neural(evidence, start)).named(start) for start in STARTS)
+
+
+@study.claim(
+    "Its error under the quartic term does not level off above its sampling floor",
+    "Figure 7a",
+    criteria.UNBIASED,
+    criteria.AT_STEPS,
+)
+def no_bias(evidence: Evidence) -> Finding:
+    return criteria.every(unbiased(neural(evidence, start)).named(start) for start in STARTS)
 
 
 @study.claim(

@@ -16,6 +16,7 @@ from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import predictions
 from wpcg.report.paper.study import (
+    OWN_LEVEL,
     SMALL_NETWORK,
     Evidence,
     Study,
@@ -23,6 +24,8 @@ from wpcg.report.paper.study import (
     draw_steps,
     exponential,
     middle_step,
+    own_level,
+    unbiased,
 )
 from wpcg.report.runs import Run, Runs
 
@@ -36,7 +39,8 @@ study = Study(
     "The paper's: the charges, wells and centres, (α, β), 1,000 particles, two ReLU layers and a "
     "kernel density estimate. Ours: the parallel scheme, the start N(0, I), the steps, Scott's "
     "bandwidth, and the width in the table; the paper's is 800. The paper's species hardly "
-    "interact, so species_overlap brings their wells together. ρ* is a fixed point on a grid.",
+    "interact, so species_overlap joins their wells and doubles their charges. ρ* is a fixed "
+    "point on a grid.",
     {
         "species": f"step.tau=0.08 iterations=8 {SMALL_NETWORK}",
         "species_overlap": f"step.tau=0.24 iterations=4 {SMALL_NETWORK}",
@@ -55,11 +59,19 @@ def case(evidence: Evidence, pair: tuple[int, int]) -> Runs:
 
 
 def title(pair: tuple[int, int]) -> str:
-    return f"α = {pair[0]}, β = {pair[1]}"
+    return f"α = {pair[0]:g}, β = {pair[1]:g}"
 
 
 def stretch(runs: Runs) -> pd.Series:
-    return criteria.fitted_stretch(runs.mean("w2_sq"), baselines.floor(runs[0]))
+    return criteria.fitted_stretch(runs.mean("w2_sq"), own_level(runs))
+
+
+def each_case(evidence: Evidence, judge: Callable[[Runs], Finding]) -> Finding:
+    return criteria.every(
+        judge(runs).named(title((alpha, beta)))
+        for alpha, same in evidence["species"].by("problem.alpha").items()
+        for beta, runs in same.by("problem.beta").items()
+    )
 
 
 def against_base(
@@ -92,14 +104,24 @@ def spreads(run: Run) -> np.ndarray:
 
 
 @study.claim(
-    "The species converge exponentially", "Figure 5a", criteria.EXPONENTIAL, criteria.AT_STEPS
+    "The species converge exponentially",
+    "Figure 5a",
+    criteria.EXPONENTIAL,
+    OWN_LEVEL,
+    criteria.AT_STEPS,
 )
 def converge(evidence: Evidence) -> Finding:
-    return criteria.every(
-        exponential(runs).named(title((alpha, beta)))
-        for alpha, same in evidence["species"].by("problem.alpha").items()
-        for beta, runs in same.by("problem.beta").items()
-    )
+    return each_case(evidence, exponential)
+
+
+@study.claim(
+    "The species' error does not level off above its sampling floor",
+    "Figure 5a and section 3.4",
+    criteria.UNBIASED,
+    criteria.AT_STEPS,
+)
+def no_bias(evidence: Evidence) -> Finding:
+    return each_case(evidence, unbiased)
 
 
 @study.claim(
@@ -184,6 +206,7 @@ def overlap(evidence: Evidence) -> Finding:
     "Our neural solver converges exponentially on the species",
     "Not in the paper",
     criteria.EXPONENTIAL,
+    OWN_LEVEL,
 )
 def ours_converges(evidence: Evidence) -> Finding:
     return exponential(evidence["species_neural"])

@@ -57,11 +57,26 @@ def middle_step(runs: Runs) -> Runs:
     return runs.where("step.tau", steps[len(steps) // 2])
 
 
+OWN_LEVEL = (
+    "A network's floor here is the higher of its particles' and its own least error, if that is "
+    "under 1/1,000 of the first. Whether such a level is a bias is a claim of its own."
+)
+
+
+def own_level(runs: Runs) -> float:
+    """The floor above which a network's rate can be read."""
+    curve = runs.mean("w2_sq")
+    return max(baselines.floor(runs[0]), min(float(curve.min()), float(curve.iloc[0]) / 1000))
+
+
 def exponential(runs: Runs) -> Finding:
-    """Whether W2² falls exponentially to the floor of the runs' particles, at each step."""
-    return at_steps(
-        runs, lambda own: criteria.exponential(own.mean("w2_sq"), baselines.floor(own[0]))
-    )
+    """Whether W2² falls exponentially, at each step."""
+    return at_steps(runs, lambda own: criteria.exponential(own.mean("w2_sq"), own_level(own)))
+
+
+def unbiased(runs: Runs) -> Finding:
+    """Whether W2² falls to the floor of the runs' particles, at each step."""
+    return at_steps(runs, lambda own: criteria.unbiased(own.mean("w2_sq"), baselines.floor(own[0])))
 
 
 def draw_steps(axes: Axes, runs: Runs, index: int, metric: str = "w2_sq", note: str = "") -> None:

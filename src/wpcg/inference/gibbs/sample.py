@@ -81,6 +81,7 @@ def sample(
     fixed, theta = np.empty((count, length, model.p)), np.empty((count, length, model.m))
     # A sweep over all nests is worth about half an independent draw.
     thinning = max(1, round(len(model.nests) * 2 * LEAST_ESS / total))
+    work = length * (count * cost + OVERHEAD)
     while True:
         for i in range(length):
             for _ in range(thinning):
@@ -88,8 +89,7 @@ def sample(
                 tick()
             fixed[:, i], theta[:, i], effects[:, i] = chains.fixed, chains.theta, chains.effects
         run = _checked(model, model.coefficients(fixed), theta, effects, chains.updates)
-        work = length * (count * cost + OVERHEAD) / effort
-        if not (thinning := _next_thinning(run, thinning, work, MOST_THINNING * effort)):
+        if not (thinning := _next_thinning(run, min(draws, total), thinning, work, effort)):
             return run
         _adapt(chains, tick, theta[:, length // 2 :].reshape(-1, model.m))
 
@@ -144,13 +144,12 @@ def _checked(
     return Run(coefficients, theta, effects, main, some, updates)
 
 
-def _next_thinning(run: Run, thinning: int, work: float, most: float) -> int:
+def _next_thinning(run: Run, draws: int, thinning: int, work: float, effort: float) -> int:
     """The thinning of the next run, each unit of which costs ``work``; 0 if none is worth it."""
-    draws = run.theta.shape[0] * run.theta.shape[1]
     wishes = [(share * draws / run.mixing.ess, limit) for share, limit in AIMS]
     best = 0
     for factor, limit in [*wishes, (max(run.shortfalls), MOST_WORK)]:
-        allowed = int(min(limit / work, most))
+        allowed = int(effort * min(limit / work, MOST_THINNING))
         if factor > 1 and allowed >= 2 * thinning:
             # A short run overstates its ESS, so aim past the mark.
             best = max(best, math.ceil(min(thinning * max(1.5 * factor, 2), allowed)))

@@ -55,7 +55,11 @@ class Covariance:
             return total
         return total + np.log(self._cosh) @ [groups - self.d + a for a, _ in pairs(self.d)]
 
-    def natural(self) -> Array:
-        """The sds, then the correlations."""
-        products = [np.vecdot(self.root[:, a], self.root[:, b]) for a, b in pairs(self.d)]
-        return np.column_stack([self.sd, *products])
+    def natural(self, origin: Array | None = None) -> Array:
+        """The sds, then the correlations, of intercepts at 0 if these are at ``origin``."""
+        factor = self.sd[..., None] * self.root
+        if origin is not None:
+            factor[:, 0] -= origin @ factor
+        sd = np.linalg.norm(factor, axis=2)
+        rows = factor / sd[..., None]
+        return np.column_stack([sd, *(np.vecdot(rows[:, a], rows[:, b]) for a, b in pairs(self.d))])

@@ -14,7 +14,7 @@ from wpcg.potentials.mixed.covariance import Covariance
 from wpcg.potentials.mixed.model import MixedModel, Prior
 from wpcg.potentials.mixed.nesting import Cholesky, Nest
 
-ROUNDING = 1e-13  # of XᵀWX, added to its Schur complement, which cancellation can make singular
+ROUNDING = 1e-15  # of XᵀWX, added to its Schur complement, which cancellation can make singular
 
 
 class WorkingModel:

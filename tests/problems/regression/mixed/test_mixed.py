@@ -97,6 +97,26 @@ def test_the_default_priors_do_not_depend_on_units(table, fit):
     assert max(mixed.errors(found, fit[1].summary())) < 0.15
 
 
+def test_a_slope_in_years_gives_the_same_lines(table, fit):
+    years, formula = table.assign(x=table.x + 2000), "y ~ x + (x | `site $`)"
+    problem = wpcg.glm(years, formula=formula)
+    posterior = wpcg.infer(problem, draws=2000)
+    same = fit[1].summary().loc[["x", "sd(x|site $)", "noise_sd"]]
+    assert posterior.reliable and max(mixed.errors(posterior.summary(), same)) < 0.2
+    new = pd.DataFrame({"x": 3.0, "site $": ["$04$", "new"]})
+    found, expected = problem.predict(posterior, new.assign(x=2003)), fit[0].predict(fit[1], new)
+    gaps = (found - expected.astype(float)).div(expected.upper - expected.lower, axis=0)
+    assert gaps.abs().max(axis=None) < 0.05
+    with pytest.warns(wpcg.WpcgWarning) as said:
+        given = wpcg.infer(wpcg.glm(years, formula=formula, group_prior_sd=1e4), effort=0.01)
+    assert not given.reliable and any("second mode" in str(w.message) for w in said)
+
+
+def test_an_outcome_that_is_constant_within_groups_is_refused(table):
+    with pytest.raises(wpcg.InputError, match="all but exactly"):
+        wpcg.glm(table.assign(y=np.sin(table.row // SIZE)), formula="y ~ x + (1 | `site $`)")
+
+
 @pytest.mark.parametrize(
     ("formula", "options", "message"),
     [

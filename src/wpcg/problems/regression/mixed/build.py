@@ -9,14 +9,17 @@ from wpcg.core.errors import InputError, warn
 from wpcg.core.marginals import Array
 from wpcg.data.design import GroupTerm
 from wpcg.data.words import joined
+from wpcg.potentials.mixed.marginal import find_mode
 from wpcg.potentials.mixed.model import MixedModel
 from wpcg.potentials.mixed.nesting import Grouping
+from wpcg.problems.regression.mixed.draws import origin
 from wpcg.problems.regression.mixed.problem import MixedRegression
 from wpcg.problems.regression.specification import Specification
 
 FAMILIES = ("linear", "logistic", "binomial", "poisson", "negative_binomial")
 WEAK_SCALE = 2.5  # of the default prior on a group sd, in the family's units of η
 MOST_EFFECTS = 12  # of one term: a sweep costs their number to the fifth power
+MOST_SQUARES = 3e14  # in noise variances: beyond it, rounding shows in the log posterior
 VAGUE = 0.5  # the shape of an inverse-gamma prior below which it cannot hold the noise up
 
 
@@ -29,9 +32,7 @@ def mixed_model(spec: Specification) -> MixedRegression:
         )
     _check_terms(spec)
     unit = spec.family.unit(spec.y, spec.offset, spec.weights)
-    terms = [
-        Grouping(g.codes, len(g.levels), g.Z, _prior_scale(spec, g, unit)) for g in spec.groups
-    ]
+    terms = [_grouping(spec, term, unit) for term in spec.groups]
     for warning in (warnings := _unidentified(spec, terms)):
         warn(warning)
     spec.warnings += warnings
@@ -47,7 +48,14 @@ def mixed_model(spec: Specification) -> MixedRegression:
         noise_sd=spec.noise_sd,
         noise_prior=spec.noise_prior,
     )
-    return MixedRegression(spec, model)
+    mode = find_mode(model)
+    if model.gaussian and model.tau(mode.theta) * mode.potential.working.squares > MOST_SQUARES:
+        raise InputError(
+            f"The groups and predictors give {spec.target!r} all but exactly, so the noise is lost "
+            "in rounding. If the outcome is the same throughout a group, fit one row a group, "
+            "without the group term."
+        )
+    return MixedRegression(spec, mode)
 
 
 def _sizes(spec: Specification, term: GroupTerm) -> Array:
@@ -103,13 +111,18 @@ def _unidentified(spec: Specification, terms: list[Grouping]) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _prior_scale(spec: Specification, term: GroupTerm, unit: float) -> Array:
+def _grouping(spec: Specification, term: GroupTerm, unit: float) -> Grouping:
+    Z = term.Z - origin(spec, term)
+    return Grouping(term.codes, len(term.levels), Z, _prior_scale(spec, Z, unit))
+
+
+def _prior_scale(spec: Specification, Z: Array, unit: float) -> Array:
     """The default is as weak in any units of the slopes' columns, and at any origin."""
     if spec.group_prior_sd is not None:
-        return np.full(len(term.names), float(spec.group_prior_sd))
-    mean = np.average(term.Z, 0, spec.frequencies)
-    sd = np.sqrt(np.average((term.Z - mean) ** 2, 0, spec.frequencies))
-    varies = np.ptp(term.Z, 0) > 0
+        return np.full(Z.shape[1], float(spec.group_prior_sd))
+    mean = np.average(Z, 0, spec.frequencies)
+    sd = np.sqrt(np.average((Z - mean) ** 2, 0, spec.frequencies))
+    varies = np.ptp(Z, 0) > 0
     if varies.all():
         return WEAK_SCALE * unit / np.hypot(mean, sd)
     # Uncentred slopes move a group's intercept by their columns' means.
@@ -125,4 +138,11 @@ def _prior_note(spec: Specification, terms: list[Grouping]) -> str:
     ]
     listed = ", ".join(scales) if spec.group_prior_sd is None else f"{spec.group_prior_sd:g}"
     uniform = "; correlations are uniform" * any(term.d > 1 for term in terms)
-    return f"Priors on group sds: half-normal with scale {listed}{uniform}."
+    centres = [
+        f"{name} = {value:.6g} for {group.factor}"
+        for group in spec.groups
+        for name, value in zip(group.names, origin(spec, group), strict=True)
+        if value
+    ]
+    where = f" They hold for the intercepts at {', '.join(centres)}." * bool(centres)
+    return f"Priors on group sds: half-normal with scale {listed}{uniform}.{where}"

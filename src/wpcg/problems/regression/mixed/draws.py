@@ -1,6 +1,7 @@
 """A mixed model's draws under the user's names, and what is computed from them."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
@@ -11,6 +12,26 @@ from wpcg.data.design import GroupTerm
 from wpcg.inference.posterior import Posterior
 from wpcg.potentials.mixed.covariance import pairs
 from wpcg.problems.regression.specification import Rows, Specification
+
+FAR = 5.0  # sds from zero, beyond which a slope's column drives its correlation close to ±1
+
+
+def distance(spec: Specification, term: GroupTerm) -> tuple[Array, Array]:
+    """The means of a term's columns, and how many sds they lie from zero if it has an intercept."""
+    mean = np.average(term.Z, 0, spec.frequencies)
+    sd = np.sqrt(np.average((term.Z - mean) ** 2, 0, spec.frequencies))
+    varies = (np.ptp(term.Z, 0) > 0) & (term.names[0] == "intercept")
+    return mean, np.abs(mean) / np.where(varies, sd, np.inf)
+
+
+def origin(spec: Specification, term: GroupTerm) -> Array:
+    """Where the term's intercepts are taken in the fit, and so where their prior holds.
+
+    A uniform correlation all but forbids groups that cross near x = 2000, and the posterior gets a
+    second mode without slopes. So the default prior moves the origin to such a column's mean.
+    """
+    mean, sds = distance(spec, term)
+    return mean * (sds > FAR) * (spec.group_prior_sd is None)
 
 
 def effect_names(term: GroupTerm) -> list[str]:
@@ -30,9 +51,13 @@ def own_names(spec: Specification) -> list[str]:
     return [] if spec.noise_sd is not None else [own.name for own in spec.family.auxiliary]
 
 
-def parameter_names(spec: Specification, partial: bool = False) -> list[str]:
-    """The rows of the summary: the coefficients, then θ."""
-    spreads = [name for term in spec.groups for name in covariance_names(term, partial)]
+def parameter_names(spec: Specification, fitted: bool = False) -> list[str]:
+    """The rows of the summary: the coefficients, then θ. Or the blocks, which are as ``fitted``."""
+    spreads = []
+    for term in spec.groups:
+        if fitted and origin(spec, term).any():
+            term = replace(term, names=("centred_intercept", *term.names[1:]))
+        spreads += covariance_names(term, partial=fitted)
     return [*spec.names, *spreads, *own_names(spec)]
 
 

@@ -6,15 +6,19 @@ import numpy as np
 import torch
 
 from wpcg.core.errors import warn
+from wpcg.core.marginals import Array
 from wpcg.inference.gibbs.sample import LEAST_EFFECT_ESS, LEAST_ESS, MIXED, Run, sample
 from wpcg.inference.posterior import Posterior
 from wpcg.potentials.mixed.marginal import Mode
 from wpcg.potentials.mixed.model import MixedModel
 from wpcg.problems.regression.mixed.draws import (
+    FAR,
     Draws,
     covariance_names,
+    distance,
     effect_names,
     fitted_rows,
+    origin,
     parameter_names,
 )
 from wpcg.problems.regression.specification import Specification
@@ -31,7 +35,7 @@ def sample_posterior(
     bar.set_description_str("Gibbs sampling", refresh=False)
     run = sample(mode, draws, np.random.default_rng(seed), effort, bar.update)
     chains, length = run.theta.shape[:2]
-    posterior = Posterior({}, "collapsed Gibbs sampling", _faults(spec, model, run))
+    posterior = Posterior({}, "collapsed Gibbs sampling", _far_columns(spec) + _faults(spec, run))
     posterior.diagnostics = {
         "r_hat": max(run.mixing.r_hat, run.effect_mixing.r_hat),
         "least_ess": run.mixing.ess,
@@ -46,24 +50,40 @@ def sample_posterior(
     coefficients, theta, effects = (
         values.reshape(total, -1)[kept] for values in (run.coefficients, run.theta, run.effects)
     )
-    spreads = [covariance.natural() for covariance in model.covariances(theta).values()]
+    covariances, origins = model.covariances(theta), [origin(spec, term) for term in spec.groups]
+    spreads = [covariances[t].natural(at) for t, at in enumerate(origins)]
     columns = np.column_stack([spec.original(coefficients), *spreads, *model.own(theta)]).T.copy()
     posterior.draws = dict(zip(parameter_names(spec), torch.from_numpy(columns), strict=False))
     for t, term in enumerate(spec.groups):
+        values = model.of_term(effects, t)
+        for a in origins[t].nonzero()[0]:
+            values[:, 0] -= float(origins[t][a]) * values[:, a]
         for a, name in enumerate(effect_names(term)):
-            posterior.draws[name] = torch.from_numpy(model.of_term(effects, t)[:, a])
+            posterior.draws[name] = torch.from_numpy(values[:, a])
             posterior.labels[name] = [f"{name}[{level}]" for level in term.levels]
             posterior.hidden.append(name)
     if posterior.reliable:
         # These concern the model and not the draws, so they leave ``reliable`` alone.
-        fit = Draws(spec, posterior)
-        for caution in _prior_pull(fit, model) + _misfit(Draws(spec, posterior, CHECKED_DRAWS)):
+        pulls = _prior_pull(Draws(spec, posterior), model, theta)
+        for caution in pulls + _misfit(Draws(spec, posterior, CHECKED_DRAWS)):
             warn(caution)
             posterior.notes.append(caution)
     return posterior
 
 
-def _faults(spec: Specification, model: MixedModel, run: Run) -> list[str]:
+def _far_columns(spec: Specification) -> list[str]:
+    """Chains that all start in one mode cannot show that there is another."""
+    return [
+        f"{name!r} lies {sds:.0f} sds from zero, so the posterior of its slopes by {term.factor!r} "
+        "can have a second mode, which the chains would miss. Centre that column, or leave out "
+        "group_prior_sd."
+        for term in spec.groups
+        for name, sds in zip(term.names, distance(spec, term)[1], strict=True)
+        if sds > 2 * FAR and spec.group_prior_sd is not None
+    ]
+
+
+def _faults(spec: Specification, run: Run) -> list[str]:
     main, effects = run.shortfalls
     if max(main, effects) <= 1:
         return []
@@ -76,13 +96,13 @@ def _faults(spec: Specification, model: MixedModel, run: Run) -> list[str]:
     return [
         f"The Markov chains have not mixed, least of all in {names[found.coordinate]!r}: R̂ is "
         f"{found.r_hat:.3g} (at most {MIXED} passes), and they are worth {found.ess:.0f} "
-        f"independent draws (at least {least} pass). Centre the columns that have slopes by "
-        "group, give each a coefficient too, or leave out terms that the data say little about. "
+        f"independent draws (at least {least} pass). Give each slope by group a coefficient "
+        "too, and leave out terms that the data say little about or that nearly repeat another. "
         "If the model is sound, set effort=5."
     ]
 
 
-def _prior_pull(draws: Draws, model: MixedModel) -> list[str]:
+def _prior_pull(draws: Draws, model: MixedModel, theta: Array) -> list[str]:
     """Warnings where a prior has moved a mean by over a posterior sd.
 
     To first order, taking the prior away moves a mean by its covariance with −log prior's linear
@@ -95,14 +115,16 @@ def _prior_pull(draws: Draws, model: MixedModel) -> list[str]:
         return []
     slope = spec.priors.derivatives(fitted.mean(0))[1]
     moves = np.abs((fitted - fitted.mean(0)) @ slope @ values) / draws.count / values.std(0)
-    if moves.max() > 1 and not any(w.startswith("The prior fights") for w in spec.warnings):
+    if moves.max() > 1 and not any(
+        w.startswith(("The prior fights", "Separation")) for w in spec.warnings
+    ):
         found.append(
             f"The prior fights the data: it has moved {spec.names[moves.argmax()]!r} by at least "
             f"{moves.max():.2g} posterior sds. Unless that is meant, give a larger prior_sd."
         )
-    for group, term in zip(spec.groups, model.terms, strict=True):
-        sds = draws.columns(names := covariance_names(group)[: term.d])
-        if (moves := sds.mean(0) * sds.std(0) / term.prior_scale**2).max() > 1:
+    for t, covariance in model.covariances(theta).items():
+        sds, names = covariance.sd, covariance_names(spec.groups[t])
+        if (moves := sds.mean(0) * sds.std(0) / model.terms[t].prior_scale ** 2).max() > 1:
             found.append(
                 f"The prior fights the data: it has lowered {names[moves.argmax()]!r} by at least "
                 f"{moves.max():.2g} posterior sds. Unless that is meant, set "

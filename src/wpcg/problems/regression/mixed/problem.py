@@ -13,8 +13,7 @@ from wpcg.core.problem import Block, Problem
 from wpcg.driver.result import Result
 from wpcg.inference.infer import infer
 from wpcg.inference.posterior import Posterior
-from wpcg.potentials.mixed.marginal import CELLS, find_mode
-from wpcg.potentials.mixed.model import MixedModel
+from wpcg.potentials.mixed.marginal import CELLS, Mode
 from wpcg.potentials.mixed.signed_root import SignedRoot
 from wpcg.problems.regression import predictive
 from wpcg.problems.regression.mixed.draws import Draws, fitted_rows, parameter_names
@@ -50,16 +49,15 @@ class MixedRegression(Problem):
         level: Of the intervals that a run prints and stores.
     """
 
-    def __init__(self, spec: Specification, model: MixedModel) -> None:
+    def __init__(self, spec: Specification, mode: Mode) -> None:
         self.specification, self.family, self.level = spec, spec.family.name, 0.95
-        self._mode = find_mode(model)
-        potential = SignedRoot(self._mode)
-        parts = parameter_names(spec, partial=True), potential.links, potential.center, potential.sd
+        self._mode, potential = mode, SignedRoot(mode)
+        parts = parameter_names(spec, fitted=True), potential.links, potential.center, potential.sd
         blocks = [
             Block(name, bounds=(link.lower, link.upper), init=_start(link, center, sd))
             for name, link, center, sd in zip(*parts, strict=True)
         ]
-        unsettled = ["The search for its mode did not settle."] * (not self._mode.settled)
+        unsettled = ["The search for its mode did not settle."] * (not mode.settled)
         super().__init__(
             blocks,
             potential,

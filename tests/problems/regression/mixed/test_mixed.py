@@ -1,4 +1,7 @@
-"""Mixed models as a user meets them: names, group effects, predictions, messages and runs."""
+"""Mixed models as a user meets them: names, group effects, predictions and messages."""
+
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -78,6 +81,19 @@ def test_minimize_is_near_the_posterior_and_says_what_it_is(fit):
     assert result.status == "converged" and "integrated out" in " ".join(result.notes)
     assert ((found["mean"] - exact["mean"]).abs() / exact["sd"]).max() < 0.4
     assert problem.tables(result) == problem.figures(result) == {}
+
+
+@pytest.mark.parametrize(("spelling", "first"), [("{}", 0), ("{:03}", "000")])
+def test_stored_groups_match_the_table(table, spelling, first):
+    problem = wpcg.glm(table.assign(g=(table.row % 9).map(spelling.format)), formula="y ~ (1 | g)")
+    assert problem.tables(wpcg.infer(problem, draws=10))["group_effects.csv"]["group"][0] == first
+
+
+def test_the_example_in_the_manual_runs():
+    page, scope = Path(__file__).parents[4] / "docs/mixed-models.md", {}
+    exec(re.search(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)[1], scope)
+    # In a balanced design, a contrast is the difference of the treatments' means: 89 and 84.
+    assert scope["posterior"].summary()["mean"]["treat[C]"] == pytest.approx(5, abs=0.3)
 
 
 def test_the_caterpillar_orders_and_names_the_groups(fit):

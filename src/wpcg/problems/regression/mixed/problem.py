@@ -139,9 +139,13 @@ class MixedRegression(Problem):
         """What a run stores, by file name; nothing for a run without a posterior."""
         if isinstance(fit, Result) and fit.posterior is None:
             return {}
+        effects = self.group_effects(fit, self.level)
+        # Stored as text, they would be escaped, and no longer match the user's table.
+        if effects["group"].str.fullmatch("0|[1-9][0-9]{0,14}").all():
+            effects["group"] = effects["group"].astype(int)
         return {
             "coefficients.csv": self.coefficients(fit, self.level).reset_index(),
-            "group_effects.csv": self.group_effects(fit, self.level),
+            "group_effects.csv": effects,
         }
 
     def figures(self, fit: Fit) -> dict[str, "Figure"]:

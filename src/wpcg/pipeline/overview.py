@@ -1,83 +1,166 @@
-"""The end of a sweep: a table of every job's status, a comparison figure, and the exit status."""
+"""The end of a sweep: its ranking, tables, figures and page, and the exit status."""
 
+import shlex
 import time
 from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from importlib import resources
 from pathlib import Path
 
 from wpcg.core.errors import InputError
+from wpcg.diagnostics.ranking import Ranking, Trial, rank
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.record import folders, outputs
 from wpcg.pipeline.record.files import write_files
-from wpcg.pipeline.record.folders import Record, Row
+from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.runs import load_runs
 
-TABLE = "comparison.csv"
-FIGURE = "comparison.png"
+RUNS, RANKING, PAGE = "comparison.csv", "ranking.csv", "index.html"
+LEGEND = (
+    "Medians over the seeds, with their range. The rate is the factor by which an iteration "
+    "multiplies the error."
+)
 
 
-def conclude(folder: Path, record: Record, figures: bool) -> int:
+def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) -> int:
     jobs = [job | folders.read_job(folder, job["number"]) for job in record["jobs"]]
+    if not jobs:
+        raise InputError("No job of this sweep can run.")
     for job in jobs:
         job["status"] = "killed" if job["status"] == "running" else job["status"]
-        job["rows"] = _rows(job["folder"])
-    bad = [job for job in jobs if job["status"] not in folders.USABLE]
+    fine = (*folders.USABLE, "diverged") if allow_diverged else folders.USABLE
+    bad = [job for job in jobs if job["status"] not in fine]
     cut_short = signals.received or any(job["status"] == "interrupted" for job in jobs)
     status = "finished" if not bad else "interrupted" if cut_short else "failed"
     counts = Counter(job["status"] for job in jobs)
-    message = ", ".join(f"{count} {name}" for name, count in counts.items())
-    _show(jobs, bad)
+    record = record | {
+        "status": status,
+        "message": ", ".join(f"{n} {s}" for s, n in counts.items()),
+    }
+    _show_trouble(jobs)
 
-    with outputs.optional("The sweep's table", console.warn):
-        write_files(folder, {TABLE: outputs.to_csv(load_runs(folder))})
-    if figures and not cut_short and (curves := {j["name"]: j["rows"] for j in jobs if j["rows"]}):
-        with outputs.optional("The sweep's figure", console.warn):
-            from wpcg.plots.history import comparison
+    trials = [trial_of(job["values"], job["folder"], job["status"]) for job in jobs]
+    rankings = rank(trials)
+    record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)))
+    for ranking in rankings:
+        _show(ranking)
+    _write(folder, record, rankings, figures and not cut_short)
+    folders.write_versioned(folder / folders.SWEEP, record | {"ended": time.time()})
 
-            write_files(folder / folders.FIGURES, {FIGURE: comparison(curves)})
-    ending = {"status": status, "message": message, "ended": time.time()}
-    folders.write_versioned(folder / folders.SWEEP, record | ending)
-
-    console.say(f"\n{len(jobs)} job{'s' * (len(jobs) != 1)}: {message}.")
+    left_out = f" {len(record['left_out'])} left out." if record["left_out"] else ""
+    console.say(f"\n{len(jobs)} job{'s' * (len(jobs) != 1)}: {record['message']}.{left_out}")
     if skipped := sum(bool(job.get("skipped")) for job in jobs):
         console.say(f"Skipped {skipped} already finished. force=true reruns them.")
     console.say(f"Sweep folder: {console.near(folder)}")
+    if (folder / PAGE).exists():
+        console.say(f"Page: {console.near(folder / PAGE)}")
     if status == "interrupted":
         console.say("Repeat the command to continue.")
-        return signals.exit_status()
-    return 2 if all(job.get("bad_input") for job in jobs) else 1 if bad else 0
+        return signals.exit_status() if signals.received else 1
+    if all(job.get("bad_input") for job in jobs):
+        return 2
+    return 1 if bad or counts["diverged"] == len(jobs) else 0
 
 
-def _rows(folder: Path | None) -> list[Row]:
+def trial_of(values: Mapping[str, str | None], folder: Path | None, status: str) -> Trial:
+    """A job as the ranking takes it."""
     with suppress(OSError, InputError):
         if folder and (record := folders.read_record(folder)):
-            return [
+            rows = [
                 {name: value for name, value in row.items() if "/" not in name}
                 for row in folders.read_rows(folder, record)
             ]
-    return []
+            metrics = {name: float(value) for name, value in record.get("metrics", {}).items()}
+            return Trial(values, status, status in folders.USABLE, rows, metrics)
+    return Trial(values, status, False)
 
 
-def _show(jobs: list[Record], bad: list[Record]) -> None:
-    lasts = [folders.last_values(job["rows"]) for job in jobs]
-    columns = [
-        c for c in ("iteration", "objective", "w2_sq", "seconds") if any(c in x for x in lasts)
-    ]
-    rows = [
-        [job["name"], job["status"], *map(last.get, columns), job["folder"] and job["folder"].name]
-        for job, last in zip(jobs, lasts, strict=True)
-    ]
-    console.say("\n" + console.table(["job", "status", *columns, "folder"], rows))
+def command(record: Record) -> str:
+    """What runs a sweep again, less where it was kept, which means nothing to a page's reader."""
+    places = ("output_dir=", "tracking.uri=", "hydra.sweep.dir=")
+    words = [word for word in record["overrides"] if not word.lstrip("+").startswith(places)]
+    flags = [console.near(Path(w)) if Path(w).is_absolute() else w for w in record.get("flags", ())]
+    return shlex.join(["wpcg", "run", "-m", *flags, *words])
+
+
+def warn_once(jobs: Mapping[str, Sequence[str]]) -> None:
+    """Each warning, with the first of the jobs that gave it."""
+    for warning, names in jobs.items():
+        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        console.warn(f"{warning} ({names[0]}{others})")
+
+
+def _show_trouble(jobs: list[Record]) -> None:
     warned = defaultdict(list)
     for job in jobs:
         for warning in job.get("warnings", ()):
             warned[warning].append(job["name"])
         if job["status"] == "max_iterations":
             warned["Ended without converging."].append(job["name"])
-    for warning, names in warned.items():
-        others = f" and {len(names) - 1} more" if len(names) > 1 else ""
-        console.warn(f"{warning} ({names[0]}{others})")
-    for job in bad:
+    warn_once(warned)
+    for job in jobs:
         if job["status"] in ("failed", "diverged"):
             log = f" See {console.near(job['folder'] / folders.LOG)}" if job["folder"] else ""
             console.say(f"{job['name']} {job['status']}: {job['message']}{log}", error=True)
+
+
+def _show(ranking: Ranking) -> None:
+    header, rows = ranking.table()
+    console.say(f"\n{ranking.title}\n{console.table(header, rows[: console.MOST_ROWS])}")
+    if len(rows) > console.MOST_ROWS:
+        console.say(f"... and {len(rows) - console.MOST_ROWS:,} more in {RANKING}")
+    for line in ranking.verdict():
+        console.say(line)
+
+
+def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Record:
+    """What the dashboard shows of the ranking: each job's place, and the tables' first rows."""
+    settings = [setting for ranking in rankings for setting in ranking.settings]
+    for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
+        place = {"order": order, "rank": setting.rank, "status": trial.status}
+        jobs[trial]["place"] = place | {"iterations": trial.iterations, "seconds": trial.seconds}
+    tables = [(r, *r.table()) for r in rankings[: console.MOST_ROWS]]
+    return {
+        "rankings": [
+            {
+                "title": r.title,
+                "verdict": r.verdict(),
+                "table": [header, *rows[: console.MOST_ROWS]],
+            }
+            for r, header, rows in tables
+        ]
+    }
+
+
+def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: bool) -> None:
+    with outputs.optional("The sweep's tables", console.warn):
+        import pandas as pd
+
+        ranked = pd.DataFrame([row for ranking in rankings for row in ranking.records()])
+        ranked = ranked.astype({"rank": "Int64", "seconds_rank": "Int64"})
+        for key in ranked.columns.intersection(record["swept"]):
+            with suppress(ValueError):  # or a number would be kept as text
+                ranked[key] = pd.to_numeric(ranked[key])
+        tables = {RANKING: ranked, RUNS: load_runs(folder)}
+        write_files(folder, {name: outputs.to_csv(table) for name, table in tables.items()})
+    captions = {}
+    if figures:
+        from wpcg.plots import style, sweep
+
+        for name, draw in sweep.figures(rankings).items():
+            with outputs.optional(f"The sweep's figure {name}", console.warn):
+                write_files(folder / folders.FIGURES, {f"{name}.png": style.png(draw())})
+                captions[name] = sweep.CAPTIONS[name.partition("-")[0]]
+    with outputs.optional("The sweep's page", console.warn):
+        import jinja2
+
+        source = resources.files("wpcg.pipeline").joinpath("sweep.html").read_text("utf-8")
+        page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+            sweep=record,
+            command=command(record),
+            rankings=rankings,
+            legend=LEGEND,
+            figures=captions,
+        )
+        write_files(folder, {PAGE: page.encode(errors="replace")})

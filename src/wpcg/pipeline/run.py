@@ -17,6 +17,7 @@ from wpcg.pipeline import console, startup
 from wpcg.pipeline.config.compose import compose, plain, plain_errors
 from wpcg.pipeline.config.help import help_text
 from wpcg.pipeline.config.hydra_internals import Hydra, get_args_parser
+from wpcg.pipeline.config.jobs import master_config
 from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra
@@ -45,7 +46,7 @@ def run(argv: Sequence[str], trackers: Trackers) -> CommandResult:
         with plain_errors(hydra, name, overrides):
             if _print_only(hydra, name, overrides, args, parser):
                 return CommandResult(0)
-        config = compose(hydra, name, overrides)
+        config = master_config(hydra, name, overrides, args.multirun)
         many = args.multirun or config.hydra.mode == RunMode.MULTIRUN
         if not many and (swept := next(filter(is_sweep, overrides), None)):
             raise InputError(

@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from types import FrameType
 from typing import Any
@@ -13,7 +13,9 @@ received: list[int] = []  # the signals that this process has had
 _interruptible = False
 
 
-def install(notify: Callable[[], None] | None = None) -> dict[int, Any]:
+def install(
+    notify: Callable[[], None] | None = None, numbers: Sequence[int] = SIGNALS
+) -> dict[int, Any]:
     """Note each signal, and raise KeyboardInterrupt only inside ``interruptible``.
 
     ``notify`` is called on the first. The third is obeyed anywhere. Returns the old handlers.
@@ -30,7 +32,7 @@ def install(notify: Callable[[], None] | None = None) -> dict[int, Any]:
 
     if threading.current_thread() is not threading.main_thread():
         return {}
-    return {number: signal.signal(number, handle) for number in SIGNALS}
+    return {number: signal.signal(number, handle) for number in numbers}
 
 
 @contextmanager

@@ -1,8 +1,10 @@
 """A sweep: Hydra's sweeper and launcher, watched so that no job's fate decides another's."""
 
+import math
 import shutil
 import time
 import uuid
+from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -15,29 +17,44 @@ from hydra.types import HydraContext
 from omegaconf import DictConfig, OmegaConf
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline import console, signals
-from wpcg.pipeline.config.compose import activate, choices_of, plain, plain_errors, settings_of
-from wpcg.pipeline.config.credentials import scrub
+from wpcg.pipeline import console, launchers, signals
+from wpcg.pipeline.config.compose import plain, plain_errors
 from wpcg.pipeline.config.hydra_internals import Callbacks, Hydra
 from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination
-from wpcg.pipeline.overview import conclude
+from wpcg.pipeline.launchers import Batch
+from wpcg.pipeline.overview import conclude, warn_once
+from wpcg.pipeline.plan import Plan
 from wpcg.pipeline.record import folders, provenance
 from wpcg.pipeline.record.files import digest, slug
 from wpcg.pipeline.record.folders import HOUSEKEEPING, Record
 from wpcg.pipeline.resume import locked
-from wpcg.pipeline.task import STOP, Task, here, job_key
+from wpcg.pipeline.task import STOP, Task, here
 from wpcg.pipeline.tracking.tracker import Tracker
 
-Batch = Sequence[Sequence[str]]
+MOST_JOBS = 50_000  # hours of bookkeeping alone, and half a million files
+MANY_JOBS = 100  # checking this many takes long enough to deserve a line
+_SHARED = ("runs", "sweeps", "references", "report", folders.ARTIFACTS)  # in output_dir
+# What hydra.sweep holds when the user has not set it: our defaults, and Hydra's.
+_UNSET = {
+    "dir": ("${output_dir}/sweeps", "multirun/${now:%Y-%m-%d}/${now:%H-%M-%S}"),
+    "subdir": (".", "${hydra.job.num}"),
+}
 
 
 def run_sweep(
     hydra: Hydra, master: DictConfig, destination: Destination, origin: Record, tracker: Tracker
 ) -> tuple[int, Path]:
     """Run every job; return the exit status and the sweep's folder."""
-    folder, record = _identify(master, destination, origin["overrides"])
+    loader, name = JobLoader(hydra.config_loader), master.hydra.job.config_name
+    optimiser = "BasicSweeper" not in master.hydra.sweeper._target_
+    with plain_errors():
+        _check_size(
+            master.hydra.sweeper.get("n_trials", 1) if optimiser else loader.job_count(master)
+        )
+        folder, record = _identify(master, destination, origin)
+        callbacks = Callbacks(master)
     master.hydra.sweep.dir = str(folder).replace("${", r"\${")
 
     def stop() -> None:
@@ -46,16 +63,14 @@ def run_sweep(
 
     destination.create()
     with signals.caught(stop), locked(folder, console.say):
-        loader, callbacks = JobLoader(hydra.config_loader), Callbacks(master)
-        task = Task(folder, origin, here())
         context = HydraContext(loader, callbacks)  # type: ignore[arg-type]
-        name = master.hydra.job.config_name
         with plain_errors():
             sweeper: Any = Plugins.instance().instantiate_sweeper(
-                config=master, hydra_context=context, task_function=task
+                config=master, hydra_context=context, task_function=Task(folder, origin, here())
             )
         engine = getattr(sweeper, "sweeper", sweeper)  # some plug-ins wrap their sweeper
-        supervisor = Supervisor(hydra, master, loader, engine, folder, record, tracker)
+        plan = Plan(hydra, master, loader)
+        Supervisor(plan, engine, folder, record, tracker)
         callbacks.on_multirun_start(config=master, config_name=name)
         try:
             with plain_errors(hydra, name, origin["overrides"]):
@@ -67,13 +82,20 @@ def run_sweep(
             if not (folder / folders.SWEEP).exists():  # refused before any work
                 shutil.rmtree(folder, ignore_errors=True)
         callbacks.on_multirun_end(config=master, config_name=name)
-        status = conclude(folder, record, supervisor.figures)
-    return status, folder
+        # An optimiser is bound to try steps that diverge.
+        expected = bool(master.hydra.sweep.get("allow_diverged", optimiser))
+        return conclude(folder, record, plan.figures, expected), folder
 
 
-def _identify(
-    master: DictConfig, destination: Destination, overrides: list[str]
-) -> tuple[Path, Record]:
+def _check_size(jobs: int) -> None:
+    if not 0 < jobs <= MOST_JOBS:
+        advice = "Sweep fewer values, or split it." if jobs else "One of its ranges is empty."
+        raise InputError(f"This sweep has {jobs:,} jobs, and may have 1 to {MOST_JOBS:,}. {advice}")
+    if jobs >= MANY_JOBS:
+        console.say(f"Checking {jobs:,} jobs...")
+
+
+def _identify(master: DictConfig, destination: Destination, origin: Record) -> tuple[Path, Record]:
     """The same command on the same code has the same folder, whatever its launcher."""
     typed = [(split(o), o) for o in master.hydra.overrides.task]
     words = [o for (key, _), o in typed if key.partition(".")[0] not in HOUSEKEEPING]
@@ -82,8 +104,10 @@ def _identify(
     identity = digest(sorted(words), config, params, destination.experiment)
     chosen = master.hydra.runtime.choices
     label = chosen.get("experiment") or chosen.get("problem") or "sweep"
+    if any(key == "problem" and "," in value for (key, value), _ in typed):
+        label = chosen.get("experiment") or "problems"
     name = f"{slug(label)}-{digest(identity, provenance.package_version())}"
-    folder = destination.root / "sweeps" / name
+    folder = _chosen_folder(master, destination, identity) or destination.root / "sweeps" / name
     attempt = uuid.uuid4().hex
     with suppress(FileNotFoundError, KeyError, folders.DamagedError):
         attempt = folders.read_versioned(folder / folders.SWEEP)["attempt"]
@@ -91,8 +115,10 @@ def _identify(
         "name": label,
         "preset": chosen.get("experiment"),
         "experiment": destination.experiment,
-        "overrides": overrides,
+        "overrides": origin["overrides"],
+        "flags": origin["flags"],
         "launcher": chosen.get("hydra/launcher"),
+        "identity": identity,
         "attempt": attempt,
         "started": time.time(),
         "status": "running",
@@ -101,19 +127,47 @@ def _identify(
     }
 
 
+def _chosen_folder(master: DictConfig, destination: Destination, identity: str) -> Path | None:
+    """``hydra.sweep.dir`` if the user set it. The sweep must have that folder to itself."""
+    raw = dict(master.hydra.sweep.items_ex(resolve=False))
+    typed = {split(override)[0] for override in master.hydra.overrides.hydra}
+    unfit = typed & {"hydra.run.dir"}
+    if raw["subdir"] != "." and (
+        raw["subdir"] not in _UNSET["subdir"] or "hydra.sweep.subdir" in typed
+    ):
+        unfit.add("hydra.sweep.subdir")
+    if unfit:
+        raise InputError(
+            f"A sweep cannot follow {min(unfit)}: its runs go in output_dir/runs, where other "
+            "sweeps can reuse them. Set output_dir for the runs, or hydra.sweep.dir for the "
+            "sweep's own tables and figures."
+        )
+    if raw["dir"] in _UNSET["dir"]:
+        return None
+    folder = Path(str(master.hydra.sweep.dir)).expanduser().resolve()
+    if any((destination.root / name).is_relative_to(folder) for name in _SHARED):
+        raise InputError(f"hydra.sweep.dir must be a folder for this sweep alone, not {folder}.")
+    with suppress(OSError, folders.DamagedError):
+        if folders.read_versioned(folder / folders.SWEEP).get("identity") == identity:
+            return folder
+    if folder.is_file() or {path.name for path in folder.glob("*")} - {"multirun.yaml", STOP}:
+        raise InputError(
+            f"hydra.sweep.dir {folder} already holds other files, or another sweep. Name a new "
+            "or empty folder."
+        )
+    return folder
+
+
 @dataclass
 class Supervisor:
     """Stands between sweeper and launcher: checks every job first, and outlives dead workers."""
 
-    hydra: Hydra
-    master: DictConfig
-    loader: JobLoader
+    plan: Plan
     sweeper: Any
     folder: Path
     record: Record
     tracker: Tracker
-    figures: bool = False
-    _jobs: dict[str, Record] = field(default_factory=dict)
+    _launched: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         self.launcher, self.sweeper.launcher = self.sweeper.launcher, self
@@ -121,71 +175,65 @@ class Supervisor:
 
     def launch(self, batch: Batch, initial_job_idx: int) -> Sequence[JobReturn]:
         self._plan(batch)
-        jobs = [self._jobs[job_key(overrides)] for overrides in batch]
-        self._launch(list({job["key"]: job for job in jobs}.values()), initial_job_idx)
+        jobs = [self.plan.job(overrides) for overrides in batch]
+        new = {job["key"]: job for job in jobs if job and job["key"] not in self._launched}
+        self._launched |= new.keys()
+        self._launch(list(new.values()))
         if signals.received:
             raise KeyboardInterrupt
-        return [self._returned(job) for job in jobs]
+        # Always a success to the sweeper, which would otherwise stop.
+        return [
+            JobReturn(list(typed), status=JobStatus.COMPLETED, _return_value=self._value(job))
+            for typed, job in zip(batch, jobs, strict=True)
+        ]
 
     def _plan(self, batch: Batch) -> None:
         """Check the jobs and put them on record. Hydra's own sweeper knows all its batches."""
-        batches = [*(getattr(self.sweeper, "overrides", None) or ()), batch]
-        new = {k: o for b in batches for o in b if (k := job_key(o)) not in self._jobs}
-        if not new:
-            return
+        plan, first, known = self.plan, not self.plan.jobs, len(self.plan.impossible)
+        whole = getattr(self.sweeper, "overrides", None)
         with signals.interruptible():
-            checked = [self._check(key, list(overrides)) for key, overrides in new.items()]
-        if not self._jobs:
+            if not plan.add([job for part in whole for job in part] if whole and first else batch):
+                return
+        left_out = defaultdict(list)
+        for job in list(plan.impossible.values())[known:]:
+            left_out[job["message"]].append(job["name"])
+        if whole and not plan.jobs:
+            raise InputError(" ".join(left_out))
+        warn_once({f"Left out: {message}": names for message, names in left_out.items()})
+        if first:
             (self.folder / STOP).unlink(missing_ok=True)
             shutil.rmtree(self.folder / folders.JOBS, ignore_errors=True)
-        for job in checked:
-            self._jobs[job["key"]] = job | {"number": len(self._jobs)}
-        jobs = self.record["jobs"] = list(self._jobs.values())
-        values = [dict(map(split, job["overrides"])) for job in jobs]
-        swept = [key for key in values[0] if any(v.get(key) != values[0][key] for v in values)]
-        self.record["swept"] = swept
-        for job, own in zip(jobs, values, strict=True):
-            job["values"] = {key: own.get(key) for key in swept}
-            words = [f"{key}={value}" for key, value in job["values"].items()]
-            job["name"] = " ".join(words or job["choices"].values())
+        self.record |= {
+            "jobs": list(plan.jobs.values()),
+            "swept": plan.swept,
+            "left_out": [{k: j[k] for k in ("name", "message")} for j in plan.impossible.values()],
+        }
         folders.write_versioned(self.folder / folders.SWEEP, self.record)
         self.tracker.watch(self.folder)
 
-    def _check(self, key: str, overrides: list[str]) -> Record:
-        with plain_errors(self.hydra, self.master.hydra.job.config_name, overrides):
-            config = self.loader.load_sweep_config(self.master, overrides)
-        config.hydra.job.num = config.hydra.job.id = 0  # the launcher sets them; a key may use them
-        activate(config)
-        self.figures |= settings_of(config).figures is not False
-        return {"key": key, "overrides": overrides, "choices": choices_of(config.hydra)}
-
-    def _launch(self, jobs: list[Record], first: int) -> None:
-        """A worker that dies ends its whole pool, so each job that was under way is tried alone."""
+    def _launch(self, jobs: list[Record]) -> None:
+        """Where one death ends a whole pool, each job that was under way is tried alone."""
         while jobs and not signals.received:
-            try:
-                returns = self.launcher.launch(
-                    [j["overrides"] for j in jobs], initial_job_idx=first
-                )
-                errors = [r._return_value for r in returns if r.status == JobStatus.FAILED]
-                cause = _sentence(errors[0]) if errors else "The job left no record."
-            except Exception as error:
-                cause = f"Its worker or the launcher failed. {_sentence(error)}"
+            ended = launchers.launch(
+                self.launcher, [j["overrides"] for j in jobs], jobs[0]["number"]
+            )
             statuses = [folders.read_job(self.folder, job["number"])["status"] for job in jobs]
             suspects = [j for j, s in zip(jobs, statuses, strict=True) if s == "running"]
             waiting = [j for j, s in zip(jobs, statuses, strict=True) if s == "not started"]
             if signals.received:
                 return
-            if len(jobs) == 1 or len(waiting) == len(jobs):
-                for job in (*suspects, *waiting):
-                    self._fail(job, cause)
+            if not ended.shared_fate or len(jobs) == 1 or len(waiting) == len(jobs):
+                for job, status, cause in zip(jobs, statuses, ended.causes, strict=True):
+                    if status in ("running", "not started"):
+                        self._fail(job, cause)
                 return
             for job in suspects:
-                self._launch([job], job["number"])
+                self._launch([job])
             jobs = waiting
 
     def _fail(self, job: Record, message: str) -> None:
         number = job["number"]
-        console.say(f"[{number + 1}/{len(self._jobs)}] {job['name']}: failed ({message})")
+        console.say(f"[{number + 1}/{len(self.plan.jobs)}] {job['name']}: failed ({message})")
         with suppress(OSError, InputError):
             folder = folders.read_job(self.folder, number)["folder"]
             known = folder and folders.read_record(folder)
@@ -201,19 +249,12 @@ class Supervisor:
                 folders.write_failure(folder, known, message, message)
             folders.write_job(self.folder, number, "failed", folder, message=message)
 
-    def _returned(self, job: Record) -> JobReturn:
-        """Always a success to the sweeper, which would otherwise stop; a failure's value is NaN."""
-        objective = "nan"
+    def _value(self, job: Record | None) -> float:
+        """The objective; without a result, the worst of values, since optimisers refuse NaN."""
         with suppress(OSError, InputError):
-            ending = folders.read_job(self.folder, job["number"])
-            if ending["status"] in folders.USABLE:
-                objective = folders.read_versioned(ending["folder"] / folders.SUMMARY)["objective"]
-        return JobReturn(
-            job["overrides"], status=JobStatus.COMPLETED, _return_value=float(objective)
-        )
-
-
-def _sentence(error: BaseException) -> str:
-    if isinstance(error, OSError):
-        return console.explain(error)
-    return scrub(f"{type(error).__name__}: {' '.join(str(error).split())[:500]}")
+            ending = job and folders.read_job(self.folder, job["number"])
+            if ending and ending["status"] in folders.USABLE:
+                value = float(folders.read_summary(ending["folder"])["objective"])
+                if not math.isnan(value):
+                    return value
+        return -math.inf if "maximize" in str(getattr(self.sweeper, "direction", "")) else math.inf

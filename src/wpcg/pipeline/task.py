@@ -1,26 +1,23 @@
 """One job of a sweep, in whichever process the launcher runs it."""
 
-import multiprocessing
+import math
 import os
-import signal
 import socket
-import sys
-import threading
-import time
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from wpcg.pipeline import console, signals
+from wpcg.pipeline import console, launchers, signals
 from wpcg.pipeline.config.compose import choices_of, settings_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest
+from wpcg.pipeline.record.folders import Record
 
 STOP = ".stop"  # its presence tells the jobs, wherever they run, to checkpoint and end
 
@@ -44,24 +41,26 @@ class Task:
 
     def __call__(self, config: DictConfig) -> float:
         """Returns the objective, for sweepers that optimise."""
-        local = self.driver == here()
-        if not local:
-            _become_worker()
-        stop = self.sweep / STOP
-        if stop.exists() or signals.received:
-            if local:
-                raise KeyboardInterrupt
-            return float("nan")
+        local, stop = self.driver == here(), self.sweep / STOP
+        give_way = None if local else launchers.become_worker()
+        objective = None if stop.exists() or signals.received else self._run(config, local)
+        if objective is None and local and (stop.exists() or signals.received):
+            raise KeyboardInterrupt
+        if objective is None and give_way and not stop.exists():
+            give_way()
+        return math.nan if objective is None else objective
 
+    def _run(self, config: DictConfig, local: bool) -> float | None:
+        """None if the job was cut short."""
         from wpcg.pipeline.job import Job, enter
 
         enter(self.origin)
         hydra = HydraConfig.get()
-        plan = folders.read_versioned(self.sweep / folders.SWEEP)
-        key = job_key(hydra.overrides.task)
-        entry = next(job for job in plan["jobs"] if job["key"] == key)
+        stat = (path := self.sweep / folders.SWEEP).stat()
+        jobs, swept = _plan(path, (stat.st_mtime_ns, stat.st_size))
+        entry = jobs[job_key(hydra.overrides.task)]
         number = entry["number"]
-        label = f"[{number + 1}/{len(plan['jobs'])}] {entry['name']}"
+        label = f"[{number + 1}/{len(jobs)}] {entry['name']}"
 
         def started(folder: Path | None) -> None:
             with suppress(OSError):
@@ -74,18 +73,15 @@ class Task:
             self.origin | {"overrides": list(hydra.overrides.task)},
             name=entry["name"],
             in_sweep=True,
-            separate="iterations" in plan["swept"],
+            separate="iterations" in swept,
             failure_folder=folders.job_folder(self.sweep, number),
             progress=None if local else False,
             on_folder=started,
-            should_stop=stop.exists,
+            should_stop=(self.sweep / STOP).exists,
             tell=lambda text: console.say(f"{label}: {text}"),
             show_warning=lambda text: None,  # shown once for the whole sweep, at its end
         )
-        try:
-            outcome = job.run()
-        except Requeued as leaving:
-            sys.exit(*leaving.args)
+        outcome = job.run()
         ending = {key: getattr(outcome, key) for key in ("message", "skipped", "bad_input")}
         try:
             folders.write_job(
@@ -96,30 +92,13 @@ class Task:
         skipped = "skipped, already finished: " if outcome.skipped else ""
         cause = f" ({outcome.message})" if outcome.status == "failed" else ""
         console.say(f"{label}: {skipped}{outcome.status}{cause}")
-        return outcome.result.objective if outcome.result else float("nan")
+        if outcome.status == "interrupted":
+            return None
+        return outcome.result.objective if outcome.result else math.nan
 
 
-class Requeued(BaseException):
-    """Submitit has queued the job again. Its own SystemExit would count as the job's failure."""
-
-
-@cache
-def _become_worker() -> None:
-    if "submitit" in sys.modules and callable(requeue := signal.getsignal(signal.SIGUSR2)):
-
-        def leave(*arguments: Any) -> None:
-            try:
-                requeue(*arguments)
-            except SystemExit as request:
-                raise Requeued(*request.args) from None
-
-        signal.signal(signal.SIGUSR2, leave)
-    signals.install()  # for good: an idle worker that died would take the others with it
-    if parent := multiprocessing.parent_process():  # joblib's workers would outlive a killed sweep
-        threading.Thread(target=_follow, args=(parent.pid,), daemon=True).start()
-
-
-def _follow(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.2)
-    os._exit(1)
+@lru_cache(maxsize=1)
+def _plan(path: Path, _version: tuple[int, int]) -> tuple[dict[str, Record], list[str]]:
+    """A sweep's jobs by key, and its swept keys. Reading them for every job would be quadratic."""
+    record = folders.read_versioned(path)
+    return {job["key"]: job for job in record["jobs"]}, record["swept"]

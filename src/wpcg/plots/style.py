@@ -23,10 +23,15 @@ class _Figure(Figure):
     """Shows itself in a notebook even if pyplot was never imported."""
 
     def _repr_png_(self) -> bytes:
-        buffer = io.BytesIO()
-        with missing_glyphs_allowed():
-            self.savefig(buffer, format="png")
-        return buffer.getvalue()
+        return png(self)
+
+
+def png(figure: Figure) -> bytes:
+    """A figure as a PNG file. Light compression saves time, at a tenth more size."""
+    stream = io.BytesIO()
+    with missing_glyphs_allowed():
+        figure.savefig(stream, format="png", pil_kwargs={"compress_level": 3})
+    return stream.getvalue()
 
 
 def color(index: int) -> str:

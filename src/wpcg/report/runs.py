@@ -25,7 +25,7 @@ class Run:
 
     folder: Path
     record: Record
-    swept: dict[str, str] = field(default_factory=dict)  # its values of the sweep's keys, as typed
+    swept: dict[str, str | None] = field(default_factory=dict)  # the sweep's keys, as typed
 
     @property
     def status(self) -> str:

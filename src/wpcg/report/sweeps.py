@@ -12,10 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline import console
+from wpcg.diagnostics.ranking import rank
+from wpcg.pipeline import console, overview
 from wpcg.pipeline.config.settings import GROUPS
 from wpcg.pipeline.record import folders
 from wpcg.plots import style
+from wpcg.plots import sweep as drawings
 from wpcg.report import baselines, curves
 from wpcg.report.page import Picture, Section, Table
 from wpcg.report.runs import Run, Runs, Sweep
@@ -36,10 +38,18 @@ def of_sweep(sweep: Sweep, root: Path) -> Section:
     keys = [key for key in sweep.record["swept"] if key != "seed"]
     groups: Groups = {}
     for run in sweep.runs:
-        groups.setdefault(tuple(str(run.swept[key]) for key in keys), Runs()).append(run)
+        groups.setdefault(tuple(run.swept[key] or "" for key in keys), Runs()).append(run)
     over = f" over {', '.join(sweep.record['swept'])}" * bool(sweep.record["swept"])
     section = _section(sweep.folder.name, f"{sweep.record['name']}{over}", keys, groups, root)
     section.commands.append(command(sweep))
+    rankings = rank([overview.trial_of(run.swept, run.folder, run.status) for run in sweep.runs])
+    section.text += "".join(f" {line}" for r in rankings for line in r.verdict())
+    section.tables[:0] = [Table(f"{r.title}. {overview.LEGEND}", *r.table()) for r in rankings]
+    for name, draw in drawings.figures(rankings).items():
+        if (kind := name.partition("-")[0]) != "comparison":  # the section has fuller curves
+            caption = drawings.CAPTIONS[kind]
+            picture = Picture.of(draw(), f"{section.name}-{name}", caption, redraw(root))
+            section.pictures.append(picture)
     return section
 
 
@@ -57,10 +67,7 @@ def of_singles(runs: Runs, root: Path) -> list[Section]:
 
 
 def command(sweep: Sweep) -> str:
-    """Without where it was kept, which means nothing to the page's reader."""
-    places = ("output_dir=", "tracking.uri=")
-    words = [word for word in sweep.record["overrides"] if not word.lstrip("+").startswith(places)]
-    return shlex.join(["wpcg", "run", "-m", *words])
+    return overview.command(sweep.record)
 
 
 def redraw(root: Path) -> str:
@@ -150,7 +157,7 @@ def _spread(frame: pd.DataFrame, column: str) -> str:
     return f"{mean} ± {values.std():.2g}" if values.nunique() > 1 else mean
 
 
-def _label(keys: Sequence[str], values: Sequence[str]) -> str:
+def _label(keys: Sequence[str], values: Sequence[str | None]) -> str:
     return " ".join(f"{key}={value}" for key, value in zip(keys, values, strict=True) if value)
 
 

@@ -1,13 +1,40 @@
 """The configs of a sweep's jobs. Hydra's way of composing them costs more than a small solve."""
 
 import copy
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override
-from omegaconf import DictConfig
+from hydra.core.override_parser.types import Override, RangeSweep
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
-from wpcg.pipeline.config.hydra_internals import get_overrides_dirname
+from wpcg.core.errors import InputError
+from wpcg.pipeline.config.compose import compose
+from wpcg.pipeline.config.hydra_internals import Hydra, get_overrides_dirname
+from wpcg.pipeline.config.settings import GROUPS
+
+_OPTION_KEY = re.compile(rf"(?:{'|'.join(GROUPS)})\.[\w.]+(?==)")  # as in step.tau=0.5
+
+
+def master_config(hydra: Hydra, name: str, overrides: Sequence[str], multirun: bool) -> DictConfig:
+    """The config of a command. A sweep may set keys that only some of its options have."""
+    try:
+        return compose(hydra, name, overrides)
+    except InputError:
+        with suppress(InputError):
+            config = compose(hydra, name, [o for o in overrides if not _OPTION_KEY.match(o)])
+            if multirun or config.hydra.mode == RunMode.MULTIRUN:  # each job is checked in full
+                config.hydra.overrides.task = [
+                    o for o in overrides if not _parse(o).is_hydra_override()
+                ]
+                return config
+        raise
 
 
 class JobLoader:
@@ -16,15 +43,13 @@ class JobLoader:
     def __init__(self, loader: Any) -> None:
         self.loader = loader
         self._bases: dict[tuple[str, ...], DictConfig] = {}
+        self._offered: dict[str, bool] = {}  # by key: whether any swept option has it
+        self._is_group = lru_cache(None)(loader.repository.group_exists)
 
     def load_sweep_config(self, master: DictConfig, overrides: list[str]) -> DictConfig:
-        parsed = OverridesParser.create().parse_overrides(overrides)
-        values = [override for override in parsed if self._sets_a_value(override)]
-        choices = tuple(str(o.input_line) for o in parsed if not self._sets_a_value(o))
-        if choices not in self._bases:
-            self._bases[choices] = self.loader.load_sweep_config(master, list(choices))
-        config = copy.deepcopy(self._bases[choices])
-        self.loader._apply_overrides_to_config(values, config)
+        parsed = [_parse(override) for override in overrides]
+        config = copy.deepcopy(self._base(master, overrides))
+        self.loader._apply_overrides_to_config(list(filter(self._sets_a_value, parsed)), config)
         own = [override for override in parsed if not override.is_hydra_override()]
         config.hydra.overrides.task = [override.input_line for override in own]
         style = config.hydra.job.config.override_dirname
@@ -33,14 +58,84 @@ class JobLoader:
         )
         return config
 
+    def applicable(self, master: DictConfig, overrides: Sequence[str]) -> list[str]:
+        """A job's overrides, less the keys that belong to other options of the sweep."""
+        base = self._base(master, overrides)
+        return [
+            override
+            for override in overrides
+            if not (key := _OPTION_KEY.match(override))
+            or _has(base, key[0])
+            or not self._is_offered(master, overrides, key[0])  # a slip, which its check names
+        ]
+
+    def job_count(self, master: DictConfig) -> int:
+        """The size of the grid, without listing it."""
+        return math.prod(map(_size, self._swept(master)))
+
+    def _swept(self, master: DictConfig) -> list[Override]:
+        """The keys that list their values, in an experiment's file or on the command line."""
+        params = master.hydra.sweeper.get("params") or {}
+        words = [*(f"{key}={value}" for key, value in params.items()), *master.hydra.overrides.task]
+        parsed = OverridesParser.create(self.loader).parse_overrides(words)
+        last = {override.get_key_element(): override for override in parsed}
+        return [o for o in last.values() if o.is_sweep_override() and o.is_discrete_sweep()]
+
+    def _is_offered(self, master: DictConfig, job: Sequence[str], key: str) -> bool:
+        if key not in self._offered:
+            options = {
+                sweep.key_or_group: list(sweep.sweep_string_iterator())
+                for sweep in self._swept(master)
+                if not self._sets_a_value(sweep)
+            }
+            choices = [
+                [f"{name}={v}" for v in options.get(name.lstrip("+"), ())] or [override]
+                for override in job
+                for name in [override.partition("=")[0]]
+            ]
+            bases = (self._base(master, other) for other in itertools.product(*choices))
+            self._offered[key] = any(_has(base, key) for base in bases)
+        return self._offered[key]
+
+    def _base(self, master: DictConfig, overrides: Sequence[str]) -> DictConfig:
+        choices = tuple(o for o in overrides if not self._sets_a_value(_parse(o)))
+        if choices not in self._bases:
+            self._bases[choices] = self.loader.load_sweep_config(master, list(choices))
+        return self._bases[choices]
+
     def _sets_a_value(self, override: Override) -> bool:
         if override.is_hydra_override():
             return False
-        is_group = self.loader.repository.group_exists(override.key_or_group)
-        return not is_group or isinstance(override.value(), dict)
+        if not self._is_group(override.key_or_group):
+            return True
+        return not override.is_sweep_override() and isinstance(override.value(), dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return JobLoader, (self.loader,)  # a worker needs only its own job's config
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.loader, name)
+
+
+@lru_cache(maxsize=1024)
+def _parse(override: str) -> Override:
+    return OverridesParser.create().parse_overrides([override])[0]
+
+
+def _has(config: DictConfig, key: str) -> bool:
+    node: Any = config
+    for part in key.split("."):
+        if not OmegaConf.is_dict(node):  # a list's item, or a value that Hydra will refuse
+            return True
+        if part not in node.keys():  # noqa: SIM118 (`in` alone denies a key that awaits its value)
+            return False
+        node = dict(node.items_ex(resolve=False, keys=[part]))[part]
+    return True
+
+
+def _size(sweep: Override) -> int:
+    if isinstance(values := sweep.value(), RangeSweep):
+        if not (values.step and math.isfinite(size := (values.stop - values.start) / values.step)):
+            raise InputError(f"{sweep.input_line} never ends.")
+        return max(0, math.ceil(size))
+    return len(list(sweep.sweep_string_iterator()))

@@ -22,14 +22,18 @@ def main(argv: Sequence[str]) -> int:
     counts = tracker.report["counts"]
     new = counts.get("new", 0)
     changed = max(0, counts.get("changed", 0) - new)
+    if deleted := counts.get("deleted"):
+        console.say(f"{deleted} deleted in MLflow, and left so. Its Deleted list can restore them.")
     console.say(f"{new} new, {changed} updated, {counts.get('unchanged', 0)} already there.")
     console.say(f"Dashboard: {tracker.report['url'] or tracker.command('ui')}")
     return 1 if counts.get("unreadable") else 0
 
 
-def mirror(destination: Destination, found: Sequence[Path]) -> Tracker | None:
+def mirror(
+    destination: Destination, found: Sequence[Path], thorough: bool = True
+) -> Tracker | None:
     """None if the store failed, which the tracker has then said."""
-    with Tracker(destination, thorough=True) as tracker:
+    with Tracker(destination, thorough) as tracker:
         for folder in found:
             tracker.watch(folder)
         tracker.flush()

@@ -15,26 +15,29 @@ from wpcg.cli.sync import destination_of, mirror, parser_for
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.record import folders
-from wpcg.pipeline.tracking.tracker import ENVIRONMENT
+from wpcg.pipeline.tracking.server import HOST
+from wpcg.pipeline.tracking.tracker import child_environment
 
-HOST = "127.0.0.1"
 PORTS = range(5000, 5100)
 
 
 def main(argv: Sequence[str]) -> int:
-    parser = parser_for("ui", "Serve the MLflow dashboard on this machine and open the run charts.")
+    parser = parser_for(
+        "ui", "Serve the MLflow dashboard on this machine and open the latest sweep."
+    )
     parser.add_argument("--port", type=int, help="by default the first free one from 5000")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     args = parser.parse_intermixed_args(argv)
     destination = destination_of(args.words)
-    missing = []
-    if not (destination.uri or (destination.root / folders.DATABASE).exists()):
-        missing = list(folders.find_folders(destination.root))
-        if not missing:
-            raise InputError(f"{console.near(destination.root)} holds no runs: try `wpcg run`.")
+    fresh = not (destination.uri or (destination.root / folders.DATABASE).exists())
+    wanted = (
+        list(folders.find_folders(destination.root)) if fresh else _latest_sweep(destination.root)
+    )
+    if fresh and not wanted:
+        raise InputError(f"{console.near(destination.root)} holds no runs: try `wpcg run`.")
     port = _free_port(args.port)
     console.say("Opening the dashboard...")
-    if (tracker := mirror(destination, missing)) is None:
+    if (tracker := mirror(destination, wanted, thorough=fresh)) is None:
         return 1
 
     def show(url: str) -> None:
@@ -53,7 +56,7 @@ def main(argv: Sequence[str]) -> int:
     with (
         signals.caught(),
         suppress(KeyboardInterrupt),
-        serving(database, artifacts, port) as server,
+        serving(database, artifacts, port, tracker.report["page"]) as server,
     ):
         show(f"http://{HOST}:{port}{tracker.report['page']}")
         console.say("Ctrl-C stops it.")
@@ -62,19 +65,20 @@ def main(argv: Sequence[str]) -> int:
     return 0 if signals.received else 1
 
 
+def _latest_sweep(root: Path) -> list[Path]:
+    """It may have run with tracking off, or under an earlier release."""
+    records = list(root.glob(f"sweeps/*/{folders.SWEEP}"))
+    return [max(records, key=lambda path: path.stat().st_mtime).parent] if records else []
+
+
 @contextmanager
-def serving(database: Path, artifacts: Path, port: int) -> Iterator["subprocess.Popen[bytes]"]:
-    """An MLflow server on loopback that has begun to listen."""
-    options = {
-        "backend-store-uri": f"sqlite:///{database}",
-        "default-artifact-root": artifacts.as_uri(),
-        "host": HOST,
-        "port": port,
-        "workers": 1,  # the default of four takes 3 GB
-    }
-    command = [sys.executable, "-P", "-m", "mlflow", "server", "--no-serve-artifacts"]
-    command += [f"--{name}={value}" for name, value in options.items()]
-    environment = ENVIRONMENT | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | dict(os.environ)
+def serving(
+    database: Path, artifacts: Path, port: int, page: str = "/#/"
+) -> Iterator["subprocess.Popen[bytes]"]:
+    """An MLflow server on loopback that has begun to listen. Its front page leads to ``page``."""
+    command = [sys.executable, "-P", "-m", "wpcg.pipeline.tracking.server"]
+    command += [str(database), artifacts.as_uri(), str(port), page]
+    environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | child_environment()
     with (
         tempfile.TemporaryFile() as log,
         subprocess.Popen(command, env=environment, stdout=log, stderr=log) as server,

@@ -1,6 +1,5 @@
 """The end of a sweep: its ranking, tables, figures and page, and the exit status."""
 
-import shlex
 import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
-from wpcg.pipeline import console, signals
+from wpcg.pipeline import console, rerun, signals
 from wpcg.pipeline.record import folders, outputs
 from wpcg.pipeline.record.files import write_files
 from wpcg.pipeline.record.folders import Record
@@ -74,14 +73,6 @@ def trial_of(values: Mapping[str, str | None], folder: Path | None, status: str)
             metrics = {name: float(value) for name, value in record.get("metrics", {}).items()}
             return Trial(values, status, status in folders.USABLE, rows, metrics)
     return Trial(values, status, False)
-
-
-def command(record: Record) -> str:
-    """What runs a sweep again, less where it was kept, which means nothing to a page's reader."""
-    places = ("output_dir=", "tracking.uri=", "hydra.sweep.dir=")
-    words = [word for word in record["overrides"] if not word.lstrip("+").startswith(places)]
-    flags = [console.near(Path(w)) if Path(w).is_absolute() else w for w in record.get("flags", ())]
-    return shlex.join(["wpcg", "run", "-m", *flags, *words])
 
 
 def warn_once(jobs: Mapping[str, Sequence[str]]) -> None:
@@ -158,7 +149,7 @@ def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: b
         source = resources.files("wpcg.pipeline").joinpath("sweep.html").read_text("utf-8")
         page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
             sweep=record,
-            command=command(record),
+            command=rerun.command(record),
             rankings=rankings,
             legend=LEGEND,
             figures=captions,

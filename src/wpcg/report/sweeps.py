@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import rank
-from wpcg.pipeline import console, overview
+from wpcg.pipeline import console, overview, rerun
 from wpcg.pipeline.config.settings import GROUPS
 from wpcg.pipeline.record import folders
 from wpcg.plots import style
@@ -67,7 +67,7 @@ def of_singles(runs: Runs, root: Path) -> list[Section]:
 
 
 def command(sweep: Sweep) -> str:
-    return overview.command(sweep.record)
+    return rerun.command(sweep.record)
 
 
 def redraw(root: Path) -> str:

@@ -4,16 +4,26 @@ import json
 import math
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 from mlflow.entities import Metric
 
+from wpcg.diagnostics.ranking import GAP
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, slug
 from wpcg.pipeline.record.folders import Record, Row
+from wpcg.pipeline.rerun import command
 
+ATTEMPT = "wpcg.attempt"  # ties an MLflow run to its folder, wherever that moves
+PARENT = "mlflow.parentRunId"
+SWEEP = "wpcg.sweep"  # the parent's id, on the parent too, so that one filter finds them all
+ORDER = "wpcg.order"  # in the sweep's ranking
+STARTED = "wpcg.sweep_started"  # of its latest repeat; MLflow's start time cannot change
+NAME, NOTE = "mlflow.runName", "mlflow.note.content"
+TO_TARGET = {"iterations": "iterations_to_target", "seconds": "seconds_to_target"}
 STATES = {
     "running": "RUNNING",
     "converged": "FINISHED",
@@ -27,6 +37,7 @@ STATES = {
 MOST_BLOCKS = 64  # with more, the curves of single blocks stay in history.csv alone
 LONGEST_VALUE = 5000  # MLflow cuts a param at 6,000 characters
 LONGEST_NAME = 240  # and refuses a run name over 250
+LONGEST_WORD = 16  # of a value in a name: the dashboard's list shows about 25 characters
 
 
 def key(name: str) -> str:
@@ -56,24 +67,105 @@ def params(record: Record) -> dict[str, str]:
 
 def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
     """What may change as a run goes on; MLflow's params may not."""
-    values = {"mlflow.runName": name(record), "wpcg.status": record["status"]}
-    values["wpcg.message"] = record.get("message", "")
+    values = {"wpcg.status": record["status"], "wpcg.message": record.get("message", "")}
     if "jobs" in record:
-        values["wpcg.command"] = " ".join(["wpcg run -m", *record["overrides"]])
+        values |= {"wpcg.command": command(record), STARTED: f"{record['started']:020.6f}"}
     else:
         values |= {
             "wpcg.iterations": record.get("iteration_limit"),
             "wpcg.code": record.get("code"),
+            "wpcg.algorithm": algorithm(record),
         }
     if renamed := {key(n): n for n in _names(rows) if key(n) != n}:
         values["wpcg.metric_names"] = renamed
     return {tag: text(value) for tag, value in values.items() if value is not None}
 
 
+def algorithm(record: Record) -> str | None:
+    """``paper`` or ``accelerated``. A run under way, or of the first release, has only its step."""
+    if known := record.get("info", {}).get("algorithm"):
+        return str(known)
+    step = record.get("config", {}).get("step", {}).get("_target_")
+    return step and ("accelerated" if step.rpartition(".")[2] == "Auto" else "paper")
+
+
 def name(record: Record) -> str:
     if "jobs" in record:
         return f"{record['name']} sweep: {' × '.join(record['swept']) or 'one job'}"[:LONGEST_NAME]
     return str(record["name"])[:LONGEST_NAME]
+
+
+def short_names(jobs: Sequence[Record]) -> list[str]:
+    """What tells a sweep's jobs apart, in few characters: ``sequential tau=0.5``."""
+    keys = list(jobs[0]["values"]) if jobs else []
+    lasts = [key.rpartition(".")[2] for key in keys]
+    columns = []
+    for swept, last in zip(keys, lasts, strict=True):
+        values = [job["values"][swept] for job in jobs]
+        words = _short_words({value for value in values if value is not None})
+        plain = all(re.fullmatch(r"(?!true|false|null)[a-zA-Z].*", w) for w in words.values())
+        prefix = "" if plain else f"{last if lasts.count(last) == 1 else swept}="
+        columns.append([value and prefix + words[value] for value in values])
+    names = [" ".join(filter(None, words)) for words in zip(*columns, strict=True)]
+    return [
+        short or job["name"] for short, job in zip(names or [""] * len(jobs), jobs, strict=True)
+    ]
+
+
+def _short_words(values: set[str]) -> dict[str, str]:
+    """Numbers are rounded, and long values lose the start that they share, if they stay distinct."""
+    try:
+        words = {v: v if len(v) <= 6 else f"{float(v):.3g}" for v in values}
+    except ValueError:
+        shared = os.path.commonprefix(list(values)) if max(map(len, values)) > LONGEST_WORD else ""
+        cut = max(map(shared.rfind, "/\\ ")) + 1
+        words = {value: value[cut:] for value in values}
+    return words if len(set(words.values()) - {""}) == len(values) else {v: v for v in values}
+
+
+def child_tags(job: Record, short_name: str) -> dict[str, str]:
+    """A job's name and its place in the list; once its sweep has ended, they show its rank."""
+    place = job.get("place", {"order": job["number"]})
+    if place.get("rank"):
+        short_name = f"{place['rank']}. {short_name}"
+    elif place.get("status") in ("diverged", "failed"):
+        short_name = f"{short_name} {place['status']}"
+    return {
+        NAME: short_name[:LONGEST_NAME],
+        ORDER: f"{place['order'] + 1:06}",
+        "wpcg.job": text(job["name"]),
+    }
+
+
+def description(record: Record, run: str, files: Collection[str]) -> str:
+    """Markdown for the top of a run's page: what became of it, and its figures."""
+    parts = [f"**{record['status']}**: {_literal(record.get('message', 'under way'))}"]
+    if "jobs" in record:
+        for ranking in record.get("rankings", ()):
+            header, *rows = ([_literal(cell) for cell in row] for row in ranking["table"])
+            table = "\n".join(
+                f"| {' | '.join(r)} |" for r in (header, ["---"] * len(header), *rows)
+            )
+            parts += [_literal(" ".join([f"{ranking['title']}.", *ranking["verdict"]])), table]
+        parts.append(_literal(command(record)))
+    else:
+        parts.append(_literal(", ".join(f"{k} {v}" for k, v in record["choices"].items())))
+        parts += [f"Warning: {_literal(warning)}" for warning in record.get("warnings", ())]
+    pictures = [
+        f"![{Path(file).stem}](get-artifact?path={quote(file)}&run_uuid={run})"
+        for file in files
+        if file.startswith(f"{folders.FIGURES}/") and file.endswith((".png", ".gif"))
+    ]
+    while len(note := "\n\n".join([*parts, *pictures])) > LONGEST_VALUE and parts:
+        parts.pop()
+    return note[:LONGEST_VALUE]
+
+
+def _literal(words: str) -> str:
+    """A user's text, which Markdown must not take for its own."""
+    return re.sub(
+        r"[\\`*_\[\]<>|#&!~$@]|:(?=//)", lambda mark: f"&#{ord(mark[0])};", " ".join(words.split())
+    )
 
 
 def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
@@ -83,11 +175,17 @@ def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
     It would store an infinity as 1.8e308, so what is not finite is left out.
     """
     keys = {name: key(name) for name in _names(rows)}
+    earlier = [row for row in rows if row["iteration"] < first]
     rows = [row for row in rows if row["iteration"] >= first]
     if rows and "files" in record:
         final = {n: float(v) for n, v in record["metrics"].items() if n not in keys}
         keys |= {name: key(name) for name in final}
         rows[-1] = rows[-1] | final
+    if (least := record.get("info", {}).get("reference_objective")) is not None:
+        keys[GAP] = GAP  # F* is on record only at the end, so the earlier rows lack their gaps
+        clocks = [{n: row[n] for n in ("iteration", "seconds")} for row in earlier]
+        pairs = zip([*clocks, *rows], [*earlier, *rows], strict=True)
+        rows = [sent | {GAP: row["objective"] - float(least)} for sent, row in pairs]
     return [
         Metric(
             keys[n], value, int(1000 * (record["started"] + row["seconds"])), int(row["iteration"])
@@ -96,6 +194,18 @@ def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
         for n, value in row.items()
         if n in keys and math.isfinite(value)
     ]
+
+
+def costs(job: Record, had: Mapping[str, float], ended: float) -> list[Metric]:
+    """What a job took to reach its sweep's target. NaN covers the figure of an earlier sweep."""
+    found = []
+    for measure, name in TO_TARGET.items():
+        value = float(job.get("place", {}).get(measure, math.inf))
+        if value != had.get(name) and (value < math.inf or not math.isnan(had.get(name, math.nan))):
+            found.append(
+                Metric(name, value if value < math.inf else math.nan, int(1000 * ended), 0)
+            )
+    return found
 
 
 def _names(rows: Sequence[Row]) -> list[str]:

@@ -9,21 +9,20 @@ from pathlib import Path
 from typing import Any
 
 from mlflow.entities import Param, Run, RunTag
+from mlflow.exceptions import MlflowException
 
 from wpcg.core.errors import InputError
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
-from wpcg.pipeline.tracking import entries
+from wpcg.pipeline.tracking import entries, views
+from wpcg.pipeline.tracking.entries import ATTEMPT, NAME, NOTE, ORDER, PARENT, STARTED, SWEEP
 from wpcg.pipeline.tracking.store import Store
 
-ATTEMPT = "wpcg.attempt"  # ties an MLflow run to its folder, wherever that moves
-PARENT = "mlflow.parentRunId"
-# In its usual order MLflow folds a sweep's runs under their parent, and then charts none of them.
-CHARTS = (
-    "/#/experiments/{}/runs?workflowType=machine_learning&compareRunsMode=CHART"
-    "&orderByKey=attributes.end_time"
-)
+# Runs that one search looks for, in one turn at the store. A search costs more the fuller the
+# store is, and other commands wait for the turn to end.
+BATCH = 50
+Tags = dict[str, str]
 
 
 class Mirror:
@@ -33,9 +32,11 @@ class Mirror:
         self.store, self.thorough, self.warn = store, thorough, warn
         self.counts: Counter[str] = Counter()
         self._experiment: str | None = None
-        self._recovered = False
-        self._seen: dict[Any, tuple[str, str]] = {}  # by folder and parent: signature, run id
-        self._settled: dict[Any, str] = {}  # finished jobs' run ids: they need no second look
+        self._recovered = self._swept = False
+        self._seen: dict[Any, tuple[str, str | None]] = {}  # by folder and parent: signature, id
+        self._settled: dict[
+            Any, str | None
+        ] = {}  # finished jobs' run ids: they need no second look
         self._unreadable: set[Path] = set()
 
     def update(self, watched: Sequence[Path]) -> None:
@@ -46,75 +47,123 @@ class Mirror:
         done: set[Path] = set()
         for folder in sorted(sweeps, key=lambda f: -sweeps[f]["started"]):
             self._sweep(folder, sweeps[folder], done)
-        for folder in watched:
-            if folder not in sweeps and folder not in done:
-                self._run(folder)
+        self._runs({f: {} for f in watched if f not in sweeps and f not in done})
         if not self._recovered:
             self._recover()
             self._recovered = True
 
     def report(self) -> dict[str, Any]:
-        """What was done, and where to look at it."""
+        """What was done, and where to look: at the latest sweep, unless only runs were watched."""
         with self.store.session():
-            number = self._experiment
-            if number is None and (ids := self._experiment_ids()):
-                latest = self.store.client.search_runs(ids, max_results=1)
-                number = latest[0].info.experiment_id if latest else ids[0]
-        page = CHARTS.format(number)
+            client = self.store.client
+            ids = [experiment.experiment_id for experiment in self.store.experiments()]
+            if self._experiment and not self.thorough:
+                ids = [number for number in ids if number == self._experiment] or ids
+            sweeps = []
+            if ids and (self.thorough or self._swept or not self._experiment):
+                order = [f"tags.`{STARTED}` DESC"]
+                sweeps = client.search_runs(ids, f"tags.`{STARTED}` != ''", 1, 1, order)
+            latest = sweeps or (client.search_runs(ids, max_results=1) if len(ids) > 1 else [])
+            number = latest[0].info.experiment_id if latest else ids[0] if ids else None
+            page = self._show(number) if number else "/#/"
+            if number and sweeps:
+                page = self._show(number, sweeps[0].info.run_id)
         url = self.store.uri + page if self.store.server else None
         return {"counts": self.counts, "page": page, "url": url, "file": str(self.store.file or "")}
 
+    def _show(self, experiment: str, sweep: str | None = None) -> str:
+        """Save the view of a sweep, or of all runs, and return its address."""
+        client, key = self.store.client, views.LATEST_SWEEP if sweep else views.ALL_RUNS
+        condition = f"tags.`{SWEEP}` = '{sweep}'" if sweep else ""
+        sample = client.search_runs([experiment], condition, max_results=views.SAMPLE)
+        view = views.view({name for run in sample for name in run.data.metrics}, sweep)
+        with suppress(MlflowException):  # a user who may only read a server still gets its page
+            client.set_experiment_tag(experiment, views.TAG.format(key), view)
+        return views.page(experiment, key)
+
     def _sweep(self, folder: Path, record: Record, done: set[Path]) -> None:
-        ended = record["status"] != "running"
-        known = self._seen.get((folder, None))
-        # The parent is opened first and closed last.
-        parent = known[1] if known else self._find_or_create(record).info.run_id
-        self._seen.setdefault((folder, None), ("", parent))
-        children: set[str | None] = set()
-        for job in record["jobs"]:
-            key = (folder, record["started"], job["number"])
-            if key in self._settled:
-                children.add(self._settled[key])
-                continue
-            ending = folders.read_job(folder, job["number"])
-            if (run := ending["folder"]) and run not in done:
-                done.add(run)
-                children.add(child := self._run(run, (parent, job["name"])))
-                if child and ending["status"] in folders.USABLE:
-                    self._settled[key] = child
-        if ended and self._seen[folder, None][0] != self._signature(folder, record):
-            self._release(record, parent, children)
-        self._run(folder, record=record)
-
-    def _release(self, record: Record, parent: str, children: set[str | None]) -> None:
-        """Drop from a repeated sweep the children that it no longer has."""
-        with self.store.session():
-            experiment = self.store.experiment(record["experiment"])
-            for run in self._search([experiment], f"tags.`{PARENT}` = '{parent}'"):
-                if run.info.run_id in children or ATTEMPT not in run.data.tags:
-                    continue
-                if run.data.tags.get("wpcg.status") == "failed" and not run.data.metrics:
-                    self.store.client.delete_run(run.info.run_id)
-                else:
-                    self.store.client.delete_tag(run.info.run_id, PARENT)
-
-    def _run(
-        self, folder: Path, parent: tuple[str, str] | None = None, record: Record | None = None
-    ) -> str | None:
-        """Mirror one folder, under a parent's id with a name, if it has changed."""
-        if (record := record or self._read(folder)) is None:
-            return None
+        """The parent is opened first and closed last."""
+        self._swept, ended = True, record["status"] != "running"
         signature = self._signature(folder, record)
-        if (known := self._seen.get((folder, parent))) and known[0] == signature:
-            return known[1]
-        with self._reading(folder):
-            rows = [] if "jobs" in record else folders.read_rows(folder, record)
-            run = self._find_or_create(record | ({"name": parent[1]} if parent else {}))
+        if (folder, None) not in self._seen:
             with self.store.session():
-                self._write(run, folder, record, rows, parent)
-            self._seen[folder, parent] = signature, run.info.run_id
-            return str(run.info.run_id)
-        return None
+                run = self._find_or_create(
+                    record, self._find([record]), {STARTED: entries.tags(record, [])[STARTED]}
+                )
+            # A closed parent that is up to date says that its children are.
+            whole = (
+                run
+                and ended
+                and not self.thorough
+                and not self._changes(run, folder, record, [], {})
+            )
+            self._seen[folder, None] = signature if whole else "", run and run.info.run_id
+        known, parent = self._seen[folder, None]
+        if ended and known == signature and not self.thorough:
+            return
+        family = {PARENT: parent, SWEEP: parent} if parent else {}
+        waiting: dict[Path, Tags] = {}
+        jobs, children = {}, {}
+        for job, name in zip(record["jobs"], entries.short_names(record["jobs"]), strict=True):
+            key, tags = (folder, record["started"], job["number"]), entries.child_tags(job, name)
+            if key in self._settled:
+                children[self._settled[key]] = job, tags
+            elif (
+                run_folder := (ending := folders.read_job(folder, job["number"]))["folder"]
+            ) and run_folder not in done:
+                done.add(run_folder)
+                waiting[run_folder] = family and family | tags
+                jobs[run_folder] = key, job, tags, ending["status"] in folders.USABLE
+        for run_folder, child in self._runs(waiting).items():
+            key, job, tags, finished = jobs[run_folder]
+            children[child] = job, tags
+            if finished:
+                self._settled[key] = child
+        if ended and parent and known != signature:
+            self._rank(record, parent, children)
+        self._runs({folder: {}}, {folder: record})
+
+    def _rank(self, record: Record, parent: str, children: dict[Any, tuple[Record, Tags]]) -> None:
+        """Give an ended sweep's children their places, and drop those that it no longer has."""
+        with self.store.session():
+            client, experiments = self.store.client, self.store.namesakes(record["experiment"])
+            for run in self.store.search(experiments, f"tags.`{PARENT}` = '{parent}'"):
+                number, had = run.info.run_id, run.data.tags
+                if number in children:
+                    job, tags = children[number]
+                    costs = entries.costs(job, run.data.metrics, record.get("ended", 0))
+                    changed = [RunTag(*tag) for tag in tags.items() if had.get(tag[0]) != tag[1]]
+                    if costs or changed:
+                        client.log_batch(number, costs, tags=changed, synchronous=True)
+                elif ATTEMPT in had and had.get("wpcg.status") == "failed" and not run.data.metrics:
+                    self._drop(run)
+                elif ATTEMPT in had:
+                    for tag in had.keys() & {PARENT, SWEEP}:
+                        client.delete_tag(number, tag)
+
+    def _runs(
+        self, wanted: dict[Path, Tags], records: dict[Path, Record] | None = None
+    ) -> dict[Path, str | None]:
+        """Mirror the folders that have changed, each with a child's tags. Returns the runs' ids."""
+        ids, changed = {}, []
+        for folder, tags in wanted.items():
+            if record := (records or {}).get(folder) or self._read(folder):
+                signature = self._signature(folder, record)
+                known = self._seen.get((folder, tags.get(PARENT)))
+                if known and known[0] == signature:
+                    ids[folder] = known[1]
+                else:
+                    changed.append((folder, record, signature))
+        changed.sort(key=lambda item: item[1]["started"])
+        for first in range(0, len(changed), BATCH):
+            batch = changed[first : first + BATCH]
+            with self.store.session():
+                found = self._find([record for _, record, _ in batch])
+                for folder, record, signature in batch:
+                    with self._reading(folder):
+                        ids[folder] = self._write(folder, record, found, wanted[folder])
+                        self._seen[folder, wanted[folder].get(PARENT)] = signature, ids[folder]
+        return ids
 
     def _signature(self, folder: Path, record: Record) -> str:
         checkpoint = folder / folders.CHECKPOINT
@@ -123,51 +172,99 @@ class Mirror:
             return digest(record, saved, entries.artifacts(folder, record))
         return str(time.time())  # its files are changing just now
 
-    def _find_or_create(self, record: Record) -> Run:
-        with self.store.session():
-            client = self.store.client
-            self._experiment = experiment = self.store.experiment(record["experiment"])
-            if found := client.search_runs(
-                [experiment], f"tags.`{ATTEMPT}` = '{record['attempt']}'"
-            ):
-                return found[0]
-            for earlier in record.get("replaces", ()):
-                for run in client.search_runs([experiment], f"tags.`{ATTEMPT}` = '{earlier}'"):
-                    client.delete_run(run.info.run_id)
-            self.counts["new"] += 1
-            started, tags = int(1000 * record["started"]), {ATTEMPT: record["attempt"]}
-            return client.create_run(experiment, started, tags, entries.name(record))
+    def _find(self, records: Sequence[Record]) -> dict[str, Run]:
+        """The runs that the store has of these, deleted or not, by attempt."""
+        found: dict[str, Run] = {}
+        for name in {record["experiment"] for record in records}:
+            own = [record for record in records if record["experiment"] == name]
+            # Attempts cannot be searched for several at a time, but a span of start times can.
+            starts = [int(1000 * record["started"]) for record in own]
+            conditions = [f"tags.`{ATTEMPT}` = '{r['attempt']}'" for r in own]
+            if len(own) > 1:
+                span = f"attributes.start_time >= {min(starts)} and attributes.start_time <= {max(starts)}"
+                conditions = [span]
+            for condition in conditions:
+                for run in self.store.search(self.store.namesakes(name), condition, deleted=True):
+                    attempt = run.data.tags.get(ATTEMPT, "")
+                    if attempt not in found or run.info.lifecycle_stage == "active":
+                        found[attempt] = run
+        return found
 
-    def _write(
-        self,
-        run: Run,
-        folder: Path,
-        record: Record,
-        rows: list[folders.Row],
-        parent: tuple[str, str] | None,
-    ) -> None:
-        client, number, had = self.store.client, run.info.run_id, run.data.tags
-        files = entries.artifacts(folder, record)
-        tags = entries.tags(record, rows) | {
+    def _find_or_create(self, record: Record, found: dict[str, Run], tags: Tags) -> Run | None:
+        """None if the user deleted it. Work done on it since then brings it back."""
+        run = found.get(record["attempt"])
+        if run and run.info.lifecycle_stage == "active":
+            self._experiment = run.info.experiment_id
+            return run
+        if run:
+            now = time.time() if record["status"] == "running" else record.get("ended", 0)
+            if run.info.status == "RUNNING" or int(1000 * now) <= (run.info.end_time or 0):
+                return None
+        self._experiment = experiment = self.store.experiment(record["experiment"])
+        for earlier in record.get("replaces", ()):
+            for old in self.store.search([experiment], f"tags.`{ATTEMPT}` = '{earlier}'"):
+                self._drop(old)
+        self.counts["new"] += 1
+        tags = {NAME: entries.name(record), ATTEMPT: record["attempt"]} | tags
+        run = self.store.client.create_run(experiment, int(1000 * record["started"]), tags)
+        found[record["attempt"]] = run
+        return run
+
+    def _drop(self, run: Run) -> None:
+        """Without its attempt, it does not pass for a run that the user deleted."""
+        self.store.client.delete_tag(run.info.run_id, ATTEMPT)
+        self.store.client.delete_run(run.info.run_id)
+
+    def _tags(self, folder: Path, record: Record, rows: list[folders.Row]) -> Tags:
+        return entries.tags(record, rows) | {
             "wpcg.run_dir": str(folder),
             "wpcg.folder": Path(os.path.relpath(folder, self.store.root)).as_posix(),
-            "wpcg.files": digest(files, record.get("ended")),
         }
-        if parent:
-            tags |= {PARENT: parent[0], "mlflow.runName": parent[1][: entries.LONGEST_NAME]}
-        elif PARENT in had:
-            del tags["mlflow.runName"]
-        # The last row is sent again, since a run's own figures join it only at the end.
-        first = int(had.get("wpcg.last_step", 0))
-        tags["wpcg.last_step"] = str(max([first, *(int(row["iteration"]) for row in rows[-1:])]))
-        tags = {key: value for key, value in tags.items() if had.get(key) != value}
+
+    def _changes(
+        self, run: Run, folder: Path, record: Record, rows: list[folders.Row], child: Tags
+    ) -> Tags:
+        """The tags that the run lacks. They change whenever anything else of it does."""
+        number, had = run.info.run_id, run.data.tags
+        files = entries.artifacts(folder, record)
+        last = max([int(had.get("wpcg.last_step", 0)), *(int(r["iteration"]) for r in rows[-1:])])
+        tags = self._tags(folder, record, rows) | {
+            "wpcg.files": digest(files, record.get("ended")),
+            "wpcg.last_step": str(last),
+        }
+        if "jobs" in record:
+            tags |= {SWEEP: number, ORDER: "0" * 6, NAME: entries.name(record)}
+        elif child and had.get(SWEEP) != child[SWEEP]:  # from then on, its sweep names it
+            tags |= child
+        if NOTE not in had or had.get("wpcg.note") == digest(had[NOTE]):  # the user's own stays
+            tags[NOTE] = entries.description(record, number, files)
+            tags["wpcg.note"] = digest(tags[NOTE])
+        return {key: value for key, value in tags.items() if had.get(key) != value}
+
+    def _write(
+        self, folder: Path, record: Record, found: dict[str, Run], child: Tags
+    ) -> str | None:
+        rows = [] if "jobs" in record else folders.read_rows(folder, record)
+        # Tags cost least when they come with the run.
+        run = self._find_or_create(record, found, self._tags(folder, record, rows) | child)
+        if run is None:
+            self.counts["deleted"] += 1
+            return None
+        client, number = self.store.client, run.info.run_id
+        files, tags = (
+            entries.artifacts(folder, record),
+            self._changes(run, folder, record, rows, child),
+        )
         params = [Param(*p) for p in entries.params(record).items() if p[0] not in run.data.params]
+        # The last row is sent again, since a run's own figures join it only at the end.
+        first = int(run.data.tags.get("wpcg.last_step", 0))
         metrics = entries.metrics(record, rows, first) if tags else []
         if params or metrics:
             client.log_batch(number, metrics, params, synchronous=True)
-        if "wpcg.files" in tags or (self.thorough and self._lacks(number, files)):
+        copies = self.store.artifacts(run) if files else None
+        if copies and ("wpcg.files" in tags or (self.thorough and _lacks(copies, files))):
             for name in files:
-                client.log_artifact(number, str(folder / name), name.rpartition("/")[0] or None)
+                copies.log_artifact(str(folder / name), name.rpartition("/")[0] or None)
         if tags:  # last: they say that the rest has arrived
             client.log_batch(number, tags=[RunTag(*t) for t in tags.items()], synchronous=True)
         state = entries.STATES[record["status"]]
@@ -177,17 +274,13 @@ class Mirror:
             ended = record.get("ended", record["started"] + (rows[-1]["seconds"] if rows else 0))
             client.set_terminated(number, state, int(1000 * ended))
         self.counts["changed" if tags else "unchanged"] += 1
-
-    def _lacks(self, run: str, files: dict[str, int]) -> bool:
-        places = {name.rpartition("/")[0] or None for name in files}
-        there = {f.path for place in places for f in self.store.client.list_artifacts(run, place)}
-        return not there >= files.keys()
+        return str(number)
 
     def _recover(self) -> None:
         """Put right the runs that a killed command left RUNNING."""
         with self.store.session():
-            ids = self._experiment_ids()
-            left = list(self._search(ids, "attributes.status = 'RUNNING'")) if ids else []
+            ids = [experiment.experiment_id for experiment in self.store.experiments()]
+            left = self.store.search(ids, "attributes.status = 'RUNNING'")
         ours = [run for run in left if ATTEMPT in run.data.tags]
         local: dict[str, Path] = {}
         if any("wpcg.folder" not in run.data.tags for run in ours):  # killed at its very start
@@ -204,21 +297,10 @@ class Mirror:
                 if record["status"] != "running" and "jobs" in record:
                     self._sweep(folder, record, set())
                 elif record["status"] != "running":
-                    self._run(folder, record=record)
+                    self._runs({folder: {}}, {folder: record})
             elif self.store.embedded and folder not in self._unreadable:  # its folder has gone
                 with self.store.session():
                     self.store.client.set_terminated(run.info.run_id, "KILLED")
-
-    def _experiment_ids(self) -> list[str]:
-        return [experiment.experiment_id for experiment in self.store.client.search_experiments()]
-
-    def _search(self, experiments: list[str], condition: str) -> list[Run]:
-        page = self.store.client.search_runs(experiments, condition)
-        runs = list(page)
-        while page.token:
-            page = self.store.client.search_runs(experiments, condition, page_token=page.token)
-            runs += page
-        return runs
 
     def _read(self, folder: Path) -> Record | None:
         with self._reading(folder):
@@ -235,3 +317,8 @@ class Mirror:
                 self.counts["unreadable"] += 1
                 self.warn(f"{error} It is not mirrored.")
             self._unreadable.add(folder)
+
+
+def _lacks(copies: Any, files: dict[str, int]) -> bool:
+    places = {name.rpartition("/")[0] or None for name in files}
+    return not {f.path for place in places for f in copies.list_artifacts(place)} >= files.keys()

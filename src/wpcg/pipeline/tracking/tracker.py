@@ -46,7 +46,7 @@ class Tracker:
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,
             text=True,
-            env=ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": _import_path()},
+            env=child_environment(),
             start_new_session=True,  # Ctrl-C is not for it; it ends when its input closes
         )
         self._reader = threading.Thread(target=self._listen, daemon=True)
@@ -148,5 +148,7 @@ class Trackers(ExitStack):
             tracker.finish()
 
 
-def _import_path() -> str:
-    return os.pathsep.join(path for path in sys.path if path and Path(path) != Path.cwd())
+def child_environment() -> dict[str, str]:
+    """For a process that runs MLflow: it finds this wpcg, and none of the user's modules."""
+    paths = os.pathsep.join(path for path in sys.path if path and Path(path) != Path.cwd())
+    return ENVIRONMENT | dict(os.environ) | {"PYTHONPATH": paths}

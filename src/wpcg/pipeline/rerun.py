@@ -1,0 +1,15 @@
+"""The command that runs a stored sweep again."""
+
+import shlex
+from pathlib import Path
+
+from wpcg.pipeline import console
+from wpcg.pipeline.record.folders import Record
+
+
+def command(record: Record) -> str:
+    """What runs a sweep again, less where it was kept, which means nothing to a page's reader."""
+    places = ("output_dir=", "tracking.uri=", "hydra.sweep.dir=")
+    words = [word for word in record["overrides"] if not word.lstrip("+").startswith(places)]
+    flags = [console.near(Path(w)) if Path(w).is_absolute() else w for w in record.get("flags", ())]
+    return shlex.join(["wpcg", "run", "-m", *flags, *words])

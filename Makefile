@@ -14,7 +14,7 @@ REPRODUCE = $(BIN)/wpcg reproduce --preset "$(PRESET)" --output-dir "$(OUTPUT_DI
 PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 .DEFAULT_GOAL := help
-.PHONY: help install run sweep ui test test-slow lint bench lock clean
+.PHONY: help install run sweep sweep-seeds sweep-solvers ui test test-slow lint bench lock clean
 .PHONY: coverage-mixed
 .PHONY: reproduce $(STUDIES:%=reproduce-%) report
 
@@ -27,11 +27,22 @@ install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin
 run: $(VENV)/.installed ## Fit the Pima posterior; ARGS="problem=species" passes overrides
 	@$(BIN)/wpcg run "output_dir=$(OUTPUT_DIR)" $(ARGS)
 
-sweep: $(VENV)/.installed ## Sweep scheme × step on a correlated Gaussian
-	@$(BIN)/wpcg run -m problem=gaussian scheme=parallel,sequential,random \
-		step=constant step.tau=0.2,0.8 "output_dir=$(OUTPUT_DIR)" $(ARGS)
+# Section 4.1: with five blocks the parallel scheme diverges above τ = 2, and the others do not.
+# The start has no symmetry, and every scheme makes five updates an iteration.
+SCHEMES := problem=gaussian problem.blocks=5 "problem.mean=[1,-1,0,2,-2]" step=constant \
+	scheme=parallel,sequential,random scheme.updates=5 step.tau=0.25,1,4
+SWEEP = $(BIN)/wpcg run -m "output_dir=$(OUTPUT_DIR)" +hydra.sweep.allow_diverged=true
 
-ui: $(VENV)/.installed ## Open the MLflow dashboard
+sweep: $(VENV)/.installed ## Rank scheme × step on a correlated Gaussian
+	@$(SWEEP) $(SCHEMES) $(ARGS)
+
+sweep-seeds: $(VENV)/.installed ## The same over three seeds, with the spread
+	@$(SWEEP) $(SCHEMES) seed=0,1,2 $(ARGS)
+
+sweep-solvers: $(VENV)/.installed ## Rank the solvers on each of three problems
+	@$(SWEEP) problem=gaussian,pima,species solver=quantile,grid,kernel,sde $(ARGS)
+
+ui: $(VENV)/.installed ## Open the MLflow dashboard on the latest sweep
 	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)
 
 # Finished runs are skipped, so these targets resume.

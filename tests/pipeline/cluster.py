@@ -4,28 +4,17 @@ Ray contacts cloud metadata addresses when it starts, so this program runs only 
 namespace that has nothing but loopback. Its arguments are those of the sweep.
 """
 
-import fcntl
 import os
-import socket
-import struct
 import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-from tests.pipeline.support import command, count, finish, start, wait_for
+from tests.pipeline.support import command, count, enable_loopback, finish, start, wait_for
 from wpcg.cli.ui import serving
 
 PORT = 5000
 DATABASE = Path("server/mlflow.db").resolve()
-
-
-def enable_loopback() -> None:
-    if [name for _, name in socket.if_nameindex()] != ["lo"]:
-        sys.exit("This network namespace has more than loopback.")
-    set_flags, up = 0x8914, 1  # SIOCSIFFLAGS, IFF_UP
-    with socket.socket() as handle:
-        fcntl.ioctl(handle, set_flags, struct.pack("16sH22x", b"lo", up))
 
 
 def main(sweep: list[str]) -> None:

@@ -33,6 +33,30 @@ def gated(**keys):
     return faulty(**keys)
 
 
+def held(mark: int = 0, **keys):
+    """The Gaussian problem. Its first solve stops in the third iteration until a signal comes, or
+    the file ``go``, and meanwhile the file ``held-MARK`` names its job."""
+    if not (tried := Path(f"tried-{mark}")).exists():
+        tried.touch()
+        from wpcg.pipeline import job
+
+        solve = job.minimize
+
+        def holding(problem, callback, **options):
+            def each_iteration(checkpoint):
+                callback(checkpoint)
+                if checkpoint.iteration == 2:
+                    slurm = [os.environ.get(f"SLURM_ARRAY_{part}_ID") for part in ("JOB", "TASK")]
+                    name = "_".join(slurm) if all(slurm) else os.environ.get("SLURM_JOB_ID")
+                    Path(f"held-{mark}").write_text(name or str(os.getpid()))
+                    wait_for(Path("go").exists)
+
+            return solve(problem, callback=each_iteration, **options)
+
+        job.minimize = holding
+    return faulty(**keys)
+
+
 def before_write(name, number, action):
     """A ``Path.replace`` that calls ``action`` before the n-th write whose path has ``name``."""
     replace, left = Path.replace, number

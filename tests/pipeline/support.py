@@ -1,8 +1,11 @@
 """Helpers of the pipeline's tests: real commands, real stores, and runs as plain values."""
 
+import fcntl
 import json
 import os
+import socket
 import sqlite3
+import struct
 import subprocess
 import sys
 import time
@@ -55,6 +58,14 @@ def wait_for(condition, process=None):
         assert time.monotonic() < deadline
         time.sleep(0.02)
     return value
+
+
+def enable_loopback() -> None:
+    if [name for _, name in socket.if_nameindex()] != ["lo"]:
+        sys.exit("This network namespace has more than loopback.")
+    set_flags, up = 0x8914, 1  # SIOCSIFFLAGS, IFF_UP
+    with socket.socket() as handle:
+        fcntl.ioctl(handle, set_flags, struct.pack("16sH22x", b"lo", up))
 
 
 def only(paths):

@@ -20,6 +20,7 @@ from typing import Any
 from unittest.mock import patch
 
 from hydra.core.utils import JobReturn, JobStatus
+from omegaconf import DictConfig
 
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.credentials import scrub
@@ -37,6 +38,39 @@ class Launched:
 
     causes: list[str]
     shared_fate: bool = False
+
+
+class InProcess:
+    """Hydra's basic launcher, less its copies of each config, which outweigh a small solve."""
+
+    def __init__(self, launcher: Any, run: Callable[..., float]) -> None:
+        self.launcher, self.run = launcher, run
+
+    @staticmethod
+    def suits(master: DictConfig) -> bool:
+        """Whether Hydra has nothing to do around a job."""
+        hydra = master.hydra
+        duties = (hydra.callbacks, hydra.job.chdir, hydra.job.env_set, hydra.output_subdir)
+        quiet = all(
+            hydra.runtime.choices[f"hydra/{who}_logging"] == "none" for who in ("hydra", "job")
+        )
+        return hydra.runtime.choices["hydra/launcher"] == "basic" and quiet and not any(duties)
+
+    def launch(self, batch: Batch, initial_job_idx: int) -> list[JobReturn]:
+        returns = []
+        for number, overrides in enumerate(batch, initial_job_idx):
+            job = self.launcher.hydra_context.config_loader.plain_job(
+                self.launcher.config, overrides
+            )
+            if job is None:
+                returns += self.launcher.launch([overrides], initial_job_idx=number)
+                continue
+            try:
+                value, status = self.run(*job, list(overrides)), JobStatus.COMPLETED
+                returns.append(JobReturn(overrides, status=status, _return_value=value))
+            except Exception as error:
+                returns.append(JobReturn(overrides, status=JobStatus.FAILED, _return_value=error))
+        return returns
 
 
 def launch(launcher: Any, batch: Batch, first: int) -> Launched:

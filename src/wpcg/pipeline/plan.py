@@ -65,10 +65,14 @@ class Plan:
     def _check(self, overrides: list[str]) -> tuple[Settings, Record]:
         key = job_key([o for o in overrides if not _PLAIN_SEED.fullmatch(o)])
         if key not in self._checked:
-            config = self.loader.load_sweep_config(self.master, overrides)
-            config.hydra.job.num = config.hydra.job.id = 0  # a key may use the launcher's values
-            activate(config)
-            self._checked[key] = settings_of(config), choices_of(config.hydra)
+            if (job := self.loader.plain_job(self.master, overrides)) is None:
+                config = self.loader.load_sweep_config(self.master, overrides)
+                config.hydra.job.num = config.hydra.job.id = (
+                    0  # a key may use the launcher's values
+                )
+                activate(config)
+                job = config, choices_of(config.hydra)
+            self._checked[key] = settings_of(job[0]), job[1]
             self.figures |= self._checked[key][0].figures is not False
         return self._checked[key]
 

@@ -63,12 +63,15 @@ def run_sweep(
 
     destination.create()
     with signals.caught(stop), locked(folder, console.say):
+        task = Task(folder, origin, here())
         context = HydraContext(loader, callbacks)  # type: ignore[arg-type]
         with plain_errors():
             sweeper: Any = Plugins.instance().instantiate_sweeper(
-                config=master, hydra_context=context, task_function=Task(folder, origin, here())
+                config=master, hydra_context=context, task_function=task
             )
         engine = getattr(sweeper, "sweeper", sweeper)  # some plug-ins wrap their sweeper
+        if launchers.InProcess.suits(master):
+            engine.launcher = launchers.InProcess(engine.launcher, task.run)
         plan = Plan(hydra, master, loader)
         Supervisor(plan, engine, folder, record, tracker)
         callbacks.on_multirun_start(config=master, config_name=name)

@@ -41,24 +41,30 @@ class Task:
 
     def __call__(self, config: DictConfig) -> float:
         """Returns the objective, for sweepers that optimise."""
+        hydra = HydraConfig.get()
+        return self.run(config, choices_of(hydra), list(hydra.overrides.task))
+
+    def run(self, config: DictConfig, choices: dict[str, str], overrides: list[str]) -> float:
         local, stop = self.driver == here(), self.sweep / STOP
         give_way = None if local else launchers.become_worker()
-        objective = None if stop.exists() or signals.received else self._run(config, local)
+        stopped = stop.exists() or signals.received
+        objective = None if stopped else self._solve(config, choices, overrides, local)
         if objective is None and local and (stop.exists() or signals.received):
             raise KeyboardInterrupt
         if objective is None and give_way and not stop.exists():
             give_way()
         return math.nan if objective is None else objective
 
-    def _run(self, config: DictConfig, local: bool) -> float | None:
+    def _solve(
+        self, config: DictConfig, choices: dict[str, str], overrides: list[str], local: bool
+    ) -> float | None:
         """None if the job was cut short."""
         from wpcg.pipeline.job import Job, enter
 
         enter(self.origin)
-        hydra = HydraConfig.get()
         stat = (path := self.sweep / folders.SWEEP).stat()
         jobs, swept = _plan(path, (stat.st_mtime_ns, stat.st_size))
-        entry = jobs[job_key(hydra.overrides.task)]
+        entry = jobs[job_key(overrides)]
         number = entry["number"]
         label = f"[{number + 1}/{len(jobs)}] {entry['name']}"
 
@@ -69,8 +75,8 @@ class Task:
         started(None)
         job = Job(
             settings_of(config),
-            choices_of(hydra),
-            self.origin | {"overrides": list(hydra.overrides.task)},
+            choices,
+            self.origin | {"overrides": overrides},
             name=entry["name"],
             in_sweep=True,
             separate="iterations" in swept,

@@ -15,11 +15,12 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from wpcg.core.errors import InputError
-from wpcg.pipeline.config.compose import compose
+from wpcg.pipeline.config.compose import choices_of, compose
 from wpcg.pipeline.config.hydra_internals import Hydra, get_overrides_dirname
 from wpcg.pipeline.config.settings import GROUPS
 
 _OPTION_KEY = re.compile(rf"(?:{'|'.join(GROUPS)})\.[\w.]+(?==)")  # as in step.tau=0.5
+_NEEDS_HYDRA = re.compile(r"\$\{[^}]*hydra|'_target_': '(?!wpcg\.)")
 
 
 def master_config(hydra: Hydra, name: str, overrides: Sequence[str], multirun: bool) -> DictConfig:
@@ -43,6 +44,7 @@ class JobLoader:
     def __init__(self, loader: Any) -> None:
         self.loader = loader
         self._bases: dict[tuple[str, ...], DictConfig] = {}
+        self._plain: dict[int, DictConfig | None] = {}  # by the id of a base
         self._offered: dict[str, bool] = {}  # by key: whether any swept option has it
         self._is_group = lru_cache(None)(loader.repository.group_exists)
 
@@ -57,6 +59,29 @@ class JobLoader:
             own, style.exclude_keys, style.item_sep, style.kv_sep
         )
         return config
+
+    def plain_job(
+        self, master: DictConfig, overrides: Sequence[str]
+    ) -> tuple[DictConfig, dict[str, str]] | None:
+        """A job's config and choices without Hydra's own node, which is most of the cost of a copy.
+
+        None if the job may need that node: it refers to it, or runs code of the user's.
+        """
+        base = self._base(master, overrides)
+        if id(base) not in self._plain:
+            config = OmegaConf.masked_copy(base, [str(key) for key in base if key != "hydra"])
+            OmegaConf.set_struct(config, True)
+            OmegaConf.copy_cache(base, config)
+            text = str(OmegaConf.to_container(config))
+            self._plain[id(base)] = None if _NEEDS_HYDRA.search(text) else config
+        if (config := self._plain[id(base)]) is None or any(
+            "${" in override or "_target_" in override for override in overrides
+        ):
+            return None
+        config = copy.deepcopy(config)
+        values = [o for o in map(_parse, overrides) if self._sets_a_value(o)]
+        self.loader._apply_overrides_to_config(values, config)
+        return config, choices_of(base.hydra)
 
     def applicable(self, master: DictConfig, overrides: Sequence[str]) -> list[str]:
         """A job's overrides, less the keys that belong to other options of the sweep."""

@@ -113,13 +113,12 @@ def short_names(jobs: Sequence[Record]) -> list[str]:
 
 
 def _short_words(values: set[str]) -> dict[str, str]:
-    """Numbers are rounded, and long values lose the start that they share, if they stay distinct."""
+    """Numbers are rounded, and long paths lose their folders, if they stay distinct."""
     try:
         words = {v: v if len(v) <= 6 else f"{float(v):.3g}" for v in values}
     except ValueError:
-        shared = os.path.commonprefix(list(values)) if max(map(len, values)) > LONGEST_WORD else ""
-        cut = max(map(shared.rfind, "/\\ ")) + 1
-        words = {value: value[cut:] for value in values}
+        long = max(map(len, values)) > LONGEST_WORD
+        words = {value: Path(value).name if long else value for value in values}
     return words if len(set(words.values()) - {""}) == len(values) else {v: v for v in values}
 
 

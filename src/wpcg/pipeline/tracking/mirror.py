@@ -181,8 +181,8 @@ class Mirror:
             starts = [int(1000 * record["started"]) for record in own]
             conditions = [f"tags.`{ATTEMPT}` = '{r['attempt']}'" for r in own]
             if len(own) > 1:
-                span = f"attributes.start_time >= {min(starts)} and attributes.start_time <= {max(starts)}"
-                conditions = [span]
+                clock = "attributes.start_time"
+                conditions = [f"{clock} >= {min(starts)} and {clock} <= {max(starts)}"]
             for condition in conditions:
                 for run in self.store.search(self.store.namesakes(name), condition, deleted=True):
                     attempt = run.data.tags.get(ATTEMPT, "")

@@ -26,6 +26,10 @@ from wpcg.pipeline.record.folders import ARTIFACTS, DATABASE
 LOCKED_SECONDS = 4.0  # far longer than any write of ours holds the database
 # Seconds between tries while a server says "too many requests" or "unavailable": a minute in all.
 BUSY_WAITS = (0.25, 0.5, 1, 2, 4, 8, 15, 30)
+_BUSY = re.compile(
+    r"(code|too many) (429|503)\b|\b(429|503) \w+ Error"
+    r"|REQUEST_LIMIT_EXCEEDED|TEMPORARILY_UNAVAILABLE"
+)
 T = TypeVar("T")
 KIND = {"mlflow.experimentKind": "custom_model_development"}  # or it opens on the GenAI pages
 
@@ -102,15 +106,12 @@ class Store:
         return _Patient(get_artifact_repository(run.info.artifact_uri, self.uri), self.patiently)
 
     def patiently(self, call: Callable[[], T]) -> T:
-        """A server that turns a request away as busy has done nothing with it, so it is repeated."""
+        """A server that turns a request away as busy has done nothing with it: it is repeated."""
         for seconds in BUSY_WAITS if self.server else ():
             try:
                 return call()
             except Exception as error:
-                if not re.search(
-                    r"(code|many) (429|503)\b|\b(429|503) \w+ Error|REQUEST_LIMIT_EXCEEDED|TEMPORARILY_UNAVAILABLE",
-                    str(error),
-                ):
+                if not _BUSY.search(str(error)):
                     raise
             self.queuing = True
             time.sleep(seconds)

@@ -3,9 +3,11 @@
 As a program it is their first process, so its end is that of every daemon and job.
 """
 
+import fcntl
 import os
 import shutil
 import socket
+import struct
 import subprocess
 import sys
 import tempfile
@@ -86,6 +88,12 @@ def cluster():
 
 def main(home):
     enable_loopback()
+    # Slurm's look-ups fail on a host whose only address is 127.0.0.1, so loopback gets a second.
+    with socket.socket() as handle:
+        set_address, second = 0x8916, socket.inet_aton("127.0.0.2")  # SIOCSIFADDR
+        fcntl.ioctl(
+            handle, set_address, struct.pack("16sH2x4s16x", b"lo:1", socket.AF_INET, second)
+        )
     socket.sethostname("localhost")
     os.chdir(home)
     os.environ.update(SLURM_CONF=f"{home}/slurm.conf", PATH=PATH)

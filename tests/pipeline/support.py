@@ -20,6 +20,7 @@ SDE = ["problem=gaussian", "solver=sde", "solver.particles=50", "step=constant",
 BARE = ["figures=false", "uncertainty=false"]
 OFFLINE = [*BARE, "tracking.enabled=false"]
 FAULTY = ["problem._target_=tests.pipeline.faults.faulty"]
+HELD = ["problem._target_=tests.pipeline.faults.held", "checkpoint_seconds=1000"]
 GATED = ["problem._target_=tests.pipeline.faults.gated"]
 
 
@@ -66,6 +67,10 @@ def enable_loopback() -> None:
     set_flags, up = 0x8914, 1  # SIOCSIFFLAGS, IFF_UP
     with socket.socket() as handle:
         fcntl.ioctl(handle, set_flags, struct.pack("16sH22x", b"lo", up))
+
+
+def read(name):
+    return Path(name).exists() and Path(name).read_text()
 
 
 def only(paths):

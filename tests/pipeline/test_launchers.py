@@ -5,15 +5,16 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import joblib
 import pytest
 
-import wpcg
 from tests.pipeline.support import (
     BARE,
     GATED,
+    HELD,
     OFFLINE,
     ROOT,
     SDE,
@@ -21,6 +22,7 @@ from tests.pipeline.support import (
     command,
     finish,
     only,
+    read,
     run_folders,
     start,
     summary,
@@ -63,15 +65,23 @@ def test_ray_changes_no_number_and_a_stopped_server_loses_nothing(expected, empt
     assert Dashboard("server/mlflow.db").states() == ["FINISHED"] * 5
 
 
-def test_a_job_that_submitit_requeues_continues():
-    words = [*SDE, *OFFLINE, *GATED, "hydra/launcher=submitit_local", "seed=0"]
+@pytest.mark.parametrize("number", [signal.SIGUSR2, signal.SIGTERM])
+def test_a_job_that_a_scheduler_stops_is_requeued_and_continues(number):
+    process = start("run", "-m", *SDE, *OFFLINE, *HELD, "hydra/launcher=submitit_local", "seed=0")
+    os.kill(int(wait_for(lambda: read("held-0"), process)), number)
+    assert "1 job: 1 max_iterations" in finish(process)
+    assert "from iteration 2" in only(Path("outputs").rglob("*_0_log.out")).read_text()
+
+
+def test_a_dead_job_does_not_get_a_healthy_one_submitted_again():
+    words = [*SDE, *OFFLINE, *HELD, "+problem.mark=${seed}", "hydra/launcher=submitit_local"]
+    process = start("run", "-m", *words, "seed=0,1")
+    doomed, _ = (wait_for(lambda k=k: read(f"held-{k}"), process) for k in (0, 1))
+    os.kill(int(doomed), signal.SIGKILL)
+    time.sleep(18)  # submitit gives a dead job's result 15 seconds to appear, and then raises
     Path("go").touch()
-    process = start("run", "-m", *words, "iterations=300", "checkpoint_seconds=0")
-    wait_for(lambda: list(Path("outputs").glob("runs/*/checkpoint.npz")), process)
-    os.kill(int(only(Path().glob("ran-on-*")).read_text()), signal.SIGUSR2)  # as Slurm would
-    finish(process)
-    assert wpcg.load(only(run_folders())).iterations == 300
-    assert "from iteration" in only(Path("outputs").rglob("*_0_log.out")).read_text()
+    assert "2 jobs: 1 failed, 1 max_iterations" in finish(process, 1)
+    assert len(list(Path("outputs").rglob("*_0_log.out"))) == 2
 
 
 def test_joblib_divides_the_threads(monkeypatch):

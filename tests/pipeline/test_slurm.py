@@ -7,11 +7,10 @@ import pytest
 
 import wpcg
 from tests.pipeline.slurm import cluster
-from tests.pipeline.support import OFFLINE, SDE, finish, numbers, only, start, wait_for
+from tests.pipeline.support import HELD, OFFLINE, SDE, finish, numbers, only, start, wait_for
 
 pytestmark = pytest.mark.slow
-SWEEP = ["run", "-m", *SDE, *OFFLINE, "threads=1", "scheme=random"]
-HELD = ["problem._target_=tests.pipeline.faults.held", "checkpoint_seconds=1000", "iterations=20"]
+SWEEP = ["run", "-m", *SDE, *OFFLINE, "threads=1", "scheme=random", "iterations=20"]
 
 
 @pytest.fixture
@@ -44,7 +43,7 @@ def log(job):
 
 def assert_as_if_undisturbed(cli, *seeds):
     runs = wpcg.load_runs(only(Path("outputs/sweeps").glob("[!.]*"))).set_index("seed")
-    cli(*SWEEP, "iterations=20", f"seed={','.join(map(str, seeds))}", "output_dir=whole")
+    cli(*SWEEP, f"seed={','.join(map(str, seeds))}", "output_dir=whole")
     for run in wpcg.load_runs("whole").itertuples():
         assert numbers(runs.run_dir[run.seed]) == numbers(run.run_dir)
 

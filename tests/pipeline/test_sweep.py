@@ -11,7 +11,16 @@ import pytest
 import yaml
 
 import wpcg
-from tests.pipeline.support import FAULTY, OFFLINE, ROOT, SDE, only, run_folders, sweep_numbers
+from tests.pipeline.support import (
+    FAULTY,
+    OFFLINE,
+    ROOT,
+    SDE,
+    command,
+    only,
+    run_folders,
+    sweep_numbers,
+)
 
 SWEEP = ["run", "-m", *SDE, *OFFLINE]
 
@@ -75,12 +84,12 @@ def crossing(precision, error, tau, sequential, target):
 
 
 def test_a_sweep_ends_with_its_settings_ranked_over_the_seeds(cli):
-    words = ["problem=tightness", "problem.blocks=4", "problem.alpha=0.8", "step=constant"]
-    words += ["scheme=parallel,sequential", "step.tau=1,9", "seed=0,1", "iterations=15"]
+    words = ["problem=tightness", "problem.blocks=4", "problem.alpha=0.5", "step=constant"]
+    words += ["scheme=parallel,sequential", "step.tau=0.5,9", "seed=0,1", "iterations=8"]
     output = cli("run", "-m", *words, *OFFLINE, "+hydra.sweep.allow_diverged=true")
     table = ranking()
     assert len(table) == 4 and set(table.runs) == {2}
-    precision, start = np.full((4, 4), 0.8) + 0.2 * np.eye(4), np.linspace(0, 2, 4)
+    precision, start = (1 + np.eye(4)) / 2, np.linspace(0, 2, 4)
     for row in table.dropna(subset="rank").to_dict("records"):
         sequential = row["scheme"] == "sequential"
         exact = crossing(precision, start, row["step.tau"], sequential, row["target"])
@@ -159,7 +168,7 @@ def test_a_long_check_is_announced_and_seeds_share_one(cli, monkeypatch):
         plan, "settings_of", lambda c, f=plan.settings_of: checked.append(c) or f(c)
     )
     output = cli(*SWEEP, "seed=range(500)", "step.tau=0.1,-1", status=2)
-    assert "Checking 1,000 jobs" in output and "tau" in output
+    assert "Checking 1,000 jobs" in output and "positive" in output
     checked.clear()
     cli(*SWEEP, "seed=0,1,2", "iterations=1")
     assert len(checked) == 1
@@ -182,9 +191,10 @@ class Calls:
         return note
 
 
-def test_a_job_can_refer_to_its_number(cli):
-    cli(*SWEEP, "step.tau=0.1,0.2", "seed=${hydra:job.num}")
-    assert sorted(wpcg.load_runs("outputs").seed) == [0, 1]
+def test_a_job_can_refer_to_its_number_and_its_own_values(cli):
+    cli(*SWEEP, "step.tau=0.1,0.2", "seed=${hydra:job.num}", "problem.init_sd=${step.tau}")
+    runs = wpcg.load_runs("outputs").sort_values("seed")
+    assert runs[["seed", "problem.init_sd"]].to_numpy().tolist() == [[0, 0.1], [1, 0.2]]
 
 
 def test_the_sweeps_folder_can_be_chosen_but_never_taken_from_another(cli):
@@ -199,6 +209,7 @@ def test_the_sweeps_folder_can_be_chosen_but_never_taken_from_another(cli):
         assert key in cli(*SWEEP, "seed=3", f"{key}=x", status=2)
 
 
+@pytest.mark.slow
 def test_the_pages_rerun_command_works_with_a_config_dir(cli):
     Path("my conf/step").mkdir(parents=True)
     Path("my conf/step/mine.yaml").write_text("_target_: wpcg.Constant\ntau: 0.3\n")
@@ -213,11 +224,11 @@ def test_the_pages_rerun_command_works_with_a_config_dir(cli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("direction", ["minimize", "maximize"])
-def test_optuna_outlives_trials_that_diverge(cli, direction):
+def test_optuna_outlives_trials_that_diverge(direction):
     pytest.importorskip("hydra_plugins.hydra_optuna_sweeper")
     words = ["hydra/sweeper=optuna", "hydra.sweeper.n_trials=14", "hydra.sweeper.sampler.seed=0"]
     words += [f"hydra.sweeper.direction={direction}", "step.tau=choice(0.1,0.2,1e100)"]
-    assert "diverged" in cli(*SWEEP, *words)
+    assert "diverged" in command(*SWEEP, *words)
     best = yaml.safe_load(only(Path().rglob("optimization_results.yaml")).read_text())
     usable = wpcg.load_runs("outputs").query("status != 'diverged'")
     assert best["best_value"] == getattr(usable.objective, direction[:3])()

@@ -1,11 +1,20 @@
 """The MLflow mirror, on real stores."""
 
+import html
+import itertools
 import json
 import math
+import os
 import shutil
 import socket
 import sqlite3
+import subprocess
+import sys
+import threading
+import tomllib
 from contextlib import closing
+from http.client import HTTPConnection
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import pytest
@@ -13,9 +22,26 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import wpcg
-from tests.pipeline.support import BARE, FAULTY, OFFLINE, SDE, Dashboard, only, run_folders
+from tests.pipeline.support import (
+    BARE,
+    ENVIRONMENT,
+    FAULTY,
+    OFFLINE,
+    ROOT,
+    SDE,
+    Dashboard,
+    command,
+    count,
+    only,
+    run_folders,
+)
+from wpcg.cli.ui import _free_port, serving
 from wpcg.pipeline.config.credentials import hide, reveal
+from wpcg.pipeline.record.folders import find_folders
 from wpcg.pipeline.run import run as run_command
+from wpcg.pipeline.tracking import entries
+from wpcg.pipeline.tracking.mirror import Mirror
+from wpcg.pipeline.tracking.store import Store
 from wpcg.pipeline.tracking.tracker import Trackers
 
 RUN = ["run", *SDE, *BARE]
@@ -23,21 +49,51 @@ NAMES = ["<b>x</b>", "=1+1", "$a_b$", "a/b [%]", "..", "Größe"]
 
 
 def test_a_sweep_is_a_parent_with_named_children(cli, store):
-    words = [*FAULTY, "+problem.fault=none,raises", "step.tau=0.1,1e100", "figures=null"]
+    words = [*FAULTY, "+problem.fault=none,raises", "step.tau=0.1,1e100", "figures=true"]
     cli(*RUN, "-m", *words, status=1)
     board = Dashboard()
     (parent,) = board.parents
     assert {run.data.tags["mlflow.parentRunId"] for run in board.runs} == {parent.info.run_id}
     assert board.states() == [*["FAILED"] * 4, "FINISHED"]
-    assert "comparison.csv" in board.files(parent)
-    assert board.files(parent, "figures") == {"figures/comparison.png"}
+    assert board.files(parent) >= {"comparison.csv", "ranking.csv", "index.html"}
+    assert board.files(parent, "figures") >= {"figures/comparison.png", "figures/ranking.png"}
+    assert "| 1 | 0.1 |" in parent.data.tags[entries.NOTE]
     good = only_run(run for run in board.runs if run.info.status == "FINISHED")
-    assert good.info.run_name == "problem.fault=none step.tau=0.1"
+    names = {"1. none tau=0.1", "none tau=1e+100 diverged", "raises tau=0.1 failed"}
+    assert names < {run.info.run_name for run in board.runs}
+    assert good.data.tags["wpcg.job"] == "problem.fault=none step.tau=0.1"
+    assert good.data.tags["wpcg.algorithm"] == "paper"
     groups = {"problem": "gaussian", "scheme": "parallel", "solver": "sde", "step": "constant"}
     assert good.data.params.items() >= groups.items()
     history = wpcg.load(good.data.tags["wpcg.run_dir"]).history
     assert board.curve(good, "w2_sq") == list(enumerate(history.w2_sq))
-    assert board.files(good, "figures") == {"figures/convergence.png"}
+    least = 1.5 * math.log(1 / (2 * math.pi))  # F* of three unit Gaussians
+    assert [gap for _, gap in board.curve(good, "objective_gap")] == pytest.approx(
+        list(history.objective - least)
+    )
+    assert "figures/convergence.png" in board.files(good, "figures")
+    assert f"convergence.png&run_uuid={good.info.run_id}" in good.data.tags[entries.NOTE]
+
+
+@pytest.mark.parametrize(("step", "name"), [("Auto", "accelerated"), ("Theory", "paper")])
+def test_a_run_that_does_not_name_its_algorithm_has_it_from_its_step(step, name):
+    assert entries.algorithm({"config": {"step": {"_target_": f"wpcg.{step}"}}}) == name
+
+
+VALUES = st.floats(0, 1).map(str) | st.text("ab/.", min_size=1, max_size=20)
+
+
+@given(st.lists(VALUES, min_size=2, max_size=5, unique=True))
+def test_short_names_tell_jobs_apart(values):
+    jobs = [{"values": {"a.x": v, "b.x": w}, "name": ""} for v in values for w in ("1", None)]
+    assert len(set(entries.short_names(jobs))) == len(jobs)
+
+
+def test_a_users_text_is_no_markdown_in_a_description():
+    words = "<img src=x> [a](http://b) *c* | `d`"
+    record = {"status": "failed", "message": words, "choices": {}}
+    note = entries.description(record, "id", []).removeprefix("**failed**: ").strip()
+    assert html.unescape(note) == words and not set(note) & set("<[*|`")
 
 
 def only_run(runs):
@@ -84,10 +140,8 @@ def test_hostile_names_stay_text(cli, store):
 def test_mlflow_accepts_every_key(name):
     from mlflow.utils.validation import _validate_metric_name
 
-    from wpcg.pipeline.tracking.entries import key
-
-    _validate_metric_name(key(f"variance/{name}"))
-    assert key(f"variance/{name}") != key(f"variance/{name}%")
+    _validate_metric_name(entries.key(f"variance/{name}"))
+    assert entries.key(f"variance/{name}") != entries.key(f"variance/{name}%")
 
 
 @pytest.mark.slow
@@ -101,6 +155,99 @@ def test_sync_makes_a_store_adds_no_duplicates_and_repairs_a_move(cli):
     board = Dashboard("copy.db")
     board.assert_mirrors(moved)
     assert all("summary.json" in board.files(run) for run in board.runs)
+
+
+def sync(uri=None):
+    """What `wpcg sync` does, in this process."""
+    mirror = Mirror(Store(Path("outputs").resolve(), uri), True, pytest.fail)
+    mirror.update(list(find_folders(mirror.store.root)))
+    return mirror
+
+
+def test_what_the_user_deleted_stays_deleted_until_it_is_run_further(cli, store):
+    cli("run", "-m", *SDE, *OFFLINE, "seed=0,1")
+    client = sync().store.client
+    gone, kept = sorted(Dashboard().runs, key=lambda run: run.data.params["seed"])
+    client.delete_run(gone.info.run_id)
+    client.set_tag(kept.info.run_id, entries.NOTE, "my own words")
+    assert sync().counts == {"deleted": 1, "unchanged": 2}
+    assert [run.info.run_id for run in Dashboard().runs] == [kept.info.run_id]
+
+    cli("run", "-m", *SDE, *OFFLINE, "seed=0,1", "iterations=8")
+    sync()
+    Dashboard().assert_mirrors()
+    assert client.get_run(kept.info.run_id).data.tags[entries.NOTE] == "my own words"
+
+    client.delete_experiment(kept.info.experiment_id)
+    assert sync().counts.keys() == {"deleted"}
+    cli("run", *SDE, *OFFLINE, "seed=2")
+    assert (sync().counts["new"], sync().counts["new"], len(Dashboard().runs)) == (1, 0, 1)
+
+
+def test_a_sweep_searches_the_store_a_few_times_and_not_once_a_run(cli, store, monkeypatch):
+    from mlflow import MlflowClient
+
+    cli("run", "-m", *SDE, *OFFLINE, "iterations=1", "seed=range(10)")
+    searches, search = [], MlflowClient.search_runs
+    monkeypatch.setattr(
+        MlflowClient, "search_runs", lambda *a, **k: searches.append(a) or search(*a, **k)
+    )
+    assert sync().counts["new"] == 11
+    assert len(searches) <= 5
+
+
+@pytest.mark.slow
+def test_a_server_that_often_says_429_gets_everything(cli, empty_store):
+    cli("run", "-m", *SDE, *OFFLINE, "seed=0,1")
+    database = Path(shutil.copy(empty_store, "server.db")).resolve()
+    port, refused = _free_port(0), []
+
+    class RateLimiter(BaseHTTPRequestHandler):
+        """Turns every fourth request away."""
+
+        count = itertools.count()
+
+        def relay(self):
+            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            status, answer = 429, b"Too Many Requests"
+            if next(self.count) % 4:
+                with closing(HTTPConnection("127.0.0.1", port)) as server:
+                    server.request(self.command, self.path, body, dict(self.headers))
+                    status, answer = (reply := server.getresponse()).status, reply.read()
+            refused.extend([self.path] * (status == 429))
+            self.send_response_only(status)
+            self.send_header("Content-Length", len(answer))
+            self.end_headers()
+            self.wfile.write(answer)
+
+        do_GET = do_POST = relay
+
+    with (
+        serving(database, Path("copies").resolve(), port),
+        ThreadingHTTPServer(("127.0.0.1", 0), RateLimiter) as limiter,
+    ):
+        threading.Thread(target=limiter.serve_forever, daemon=True).start()
+        output = cli("sync", f"http://127.0.0.1:{limiter.server_port}")
+        limiter.shutdown()
+    assert "3 new" in output and len(set(refused)) > 2
+    Dashboard(database).assert_mirrors()
+
+
+@pytest.mark.slow
+def test_the_oldest_mlflow_allowed_tracks_a_sweep_under_an_accent(tmp_path_factory):
+    needs = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    oldest = [n.replace(">=", "==") for n in needs if n.startswith(("mlflow", "sqlalchemy"))]
+    place = tmp_path_factory.mktemp("oldest")
+    pip = [sys.executable, "-m", "pip", "install", "--no-deps", "--no-compile", "--target", place]
+    subprocess.run([*pip, *oldest], check=True)
+    env = {"PYTHONPATH": os.pathsep.join([str(place), ENVIRONMENT["PYTHONPATH"]])}
+    env["PYTHONDONTWRITEBYTECODE"] = ""
+    output = command("run", "-m", *SDE, *BARE, "seed=0,1", "output_dir=données 50%", env=env)
+    assert "MLflow" not in output
+    assert count("données 50%/mlflow.db", "runs WHERE status = 'FINISHED'") == 3
+    assert len(list(Path("données 50%/artifacts").rglob("summary.json"))) == 2
+    assert [path.name for path in Path().iterdir()] == ["données 50%"]
+    assert list(place.glob("mlflow/__pycache__")), "the old release was not the one in use"
 
 
 @pytest.mark.slow

@@ -72,7 +72,7 @@ def test_a_sweep_gets_curves_and_a_table_by_its_keys(outputs):
     assert all(link.startswith(("data:", "#")) for link in page.links)
     embedded = {base64.b64decode(link.partition(",")[2]) for link in page.links}
     figures = sorted((outputs / "report" / "figures").iterdir())
-    assert [path.suffix for path in figures] == [".pdf", ".png"]
+    assert [path.suffix for path in figures] == [".pdf", ".png"] * 3
     assert all(path.read_bytes() in embedded for path in figures)
     assert json.loads((outputs / "report" / "claims.json").read_text()) == []
     assert all(path.read_bytes() == content for path, content in before.items())

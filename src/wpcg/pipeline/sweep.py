@@ -20,7 +20,7 @@ from wpcg.core.errors import InputError
 from wpcg.pipeline import console, launchers, signals
 from wpcg.pipeline.config.compose import plain, plain_errors
 from wpcg.pipeline.config.hydra_internals import Callbacks, Hydra
-from wpcg.pipeline.config.jobs import JobLoader
+from wpcg.pipeline.config.jobs import JobLoader, typed_overrides
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.launchers import Batch
@@ -77,7 +77,7 @@ def run_sweep(
         callbacks.on_multirun_start(config=master, config_name=name)
         try:
             with plain_errors(hydra, name, origin["overrides"]):
-                sweeper.sweep(arguments=list(master.hydra.overrides.task))
+                sweeper.sweep(arguments=typed_overrides(master.hydra))
         except KeyboardInterrupt:
             if not record["jobs"]:
                 raise
@@ -100,7 +100,7 @@ def _check_size(jobs: int) -> None:
 
 def _identify(master: DictConfig, destination: Destination, origin: Record) -> tuple[Path, Record]:
     """The same command on the same code has the same folder, whatever its launcher."""
-    typed = [(split(o), o) for o in master.hydra.overrides.task]
+    typed = [(split(o), o) for o in typed_overrides(master.hydra)]
     words = [o for (key, _), o in typed if key.partition(".")[0] not in HOUSEKEEPING]
     config = {k: v for k, v in plain(master, resolve=False).items() if k not in HOUSEKEEPING}
     params = OmegaConf.to_container(master.hydra.sweeper).get("params")  # type: ignore[union-attr]
@@ -133,7 +133,10 @@ def _identify(master: DictConfig, destination: Destination, origin: Record) -> t
 def _chosen_folder(master: DictConfig, destination: Destination, identity: str) -> Path | None:
     """``hydra.sweep.dir`` if the user set it. The sweep must have that folder to itself."""
     raw = dict(master.hydra.sweep.items_ex(resolve=False))
-    typed = {split(override)[0] for override in master.hydra.overrides.hydra}
+    typed = {
+        split(str(override))[0]
+        for override in OmegaConf.to_container(master.hydra.overrides.hydra) or ()
+    }
     unfit = typed & {"hydra.run.dir"}
     if raw["subdir"] != "." and (
         raw["subdir"] not in _UNSET["subdir"] or "hydra.sweep.subdir" in typed

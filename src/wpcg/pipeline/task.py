@@ -15,6 +15,7 @@ from omegaconf import DictConfig
 
 from wpcg.pipeline import console, launchers, signals
 from wpcg.pipeline.config.compose import choices_of, settings_of
+from wpcg.pipeline.config.jobs import typed_overrides
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
@@ -42,7 +43,7 @@ class Task:
     def __call__(self, config: DictConfig) -> float:
         """Returns the objective, for sweepers that optimise."""
         hydra = HydraConfig.get()
-        return self.run(config, choices_of(hydra), list(hydra.overrides.task))
+        return self.run(config, choices_of(hydra), typed_overrides(hydra))
 
     def run(self, config: DictConfig, choices: dict[str, str], overrides: list[str]) -> float:
         local, stop = self.driver == here(), self.sweep / STOP

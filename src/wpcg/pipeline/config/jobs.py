@@ -38,6 +38,11 @@ def master_config(hydra: Hydra, name: str, overrides: Sequence[str], multirun: b
         raise
 
 
+def typed_overrides(hydra_node: Any) -> list[str]:
+    """As the user typed them. Reading the node itself would resolve ``${seed}`` too early."""
+    return list(map(str, OmegaConf.to_container(hydra_node.overrides.task) or ()))
+
+
 class JobLoader:
     """Hydra's config loader, composing each choice of groups once and setting values on a copy."""
 
@@ -101,7 +106,10 @@ class JobLoader:
     def _swept(self, master: DictConfig) -> list[Override]:
         """The keys that list their values, in an experiment's file or on the command line."""
         params = master.hydra.sweeper.get("params") or {}
-        words = [*(f"{key}={value}" for key, value in params.items()), *master.hydra.overrides.task]
+        words = [
+            *(f"{key}={value}" for key, value in params.items()),
+            *typed_overrides(master.hydra),
+        ]
         parsed = OverridesParser.create(self.loader).parse_overrides(words)
         last = {override.get_key_element(): override for override in parsed}
         return [o for o in last.values() if o.is_sweep_override() and o.is_discrete_sweep()]

@@ -1,0 +1,70 @@
+"""The dashboard in a real browser that has never seen it."""
+
+import shutil
+
+import pytest
+
+from tests.pipeline.support import BARE, finish, start
+
+pytestmark = pytest.mark.slow
+GAUSSIAN = ["problem=gaussian", "problem.blocks=2", "step=constant", "iterations=8", *BARE]
+# No address but loopback resolves, so the browser reaches nothing else.
+FLAGS = ["--disable-gpu", "--disable-software-rasterizer", "--no-proxy-server"]
+FLAGS += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
+CURVES = """() => {
+    const plots = [...document.querySelectorAll('.js-plotly-plot')].slice(0, 3);
+    const drawn = plots.filter(plot => plot.data?.filter(curve => curve.y?.length > 1).length >= 4);
+    return drawn.length == 3 && drawn.map(plot => [plot.layout.yaxis.type, plot.data.length]);
+}"""
+
+
+@pytest.fixture
+def page():
+    api = pytest.importorskip("playwright.sync_api")
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("There is no chromium on the PATH.")
+    with api.sync_playwright() as playwright:
+        try:
+            browser = playwright.chromium.launch(executable_path=program, args=FLAGS)
+        except api.Error as error:
+            pytest.skip(f"Chromium does not start: {error.message[:300]}")
+        page = browser.new_page(viewport={"width": 1600, "height": 1000}, reduced_motion="reduce")
+        page.set_default_timeout(300_000)
+        yield page
+        browser.close()
+
+
+def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
+    cli("run", "-m", *GAUSSIAN, "step.tau=0.11,0.12")
+    latest = ["scheme=parallel,sequential", "step.tau=0.25,4", "figures=null"]
+    cli("run", "-m", *GAUSSIAN, *latest, "tracking.enabled=false")
+    process = start("ui", "--no-browser", "--port", "0")
+    try:
+        url = next(line for line in process.stdout if line.startswith("Dashboard")).split()[1]
+        page.goto(url.partition("#")[0])  # the bare address leads to the same view
+        assert page.wait_for_function(CURVES).json_value() == [["log", 4]] * 3
+        assert url.partition("#")[2] in page.url
+        titles = page.locator("[data-testid=experiment-view-compare-runs-card] h4")
+        assert titles.all_inner_texts()[:3] == [
+            "w2_sq",
+            "first_variation_variance",
+            "objective_gap",
+        ]
+
+        links = page.locator(".ag-row a[href*='/runs/']")
+        rows = sorted((link.bounding_box()["y"], link.inner_text()) for link in links.all())
+        assert [name for _, name in rows][:3] == [
+            "gaussian sweep: scheme × step.tau",
+            "1. sequential tau=4",
+            "2. parallel tau=4",
+        ]
+        assert len({name[:18] for _, name in rows}) == len(rows) == 5  # and none of the first sweep
+        assert not page.get_by_text("MLflow Assistant").filter(visible=True).count()
+
+        page.get_by_role("link", name="gaussian sweep").first.click()
+        page.get_by_text("Fewest iterations: scheme=sequential step.tau=4").first.wait_for()
+        page.wait_for_function("document.querySelector('img[alt=ranking]')?.naturalWidth > 0")
+        assert not page.get_by_role("link", name="Judges").count()  # GenAI mode lists them
+    finally:
+        process.terminate()
+    finish(process)

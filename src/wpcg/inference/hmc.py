@@ -13,8 +13,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from wpcg.core.marginals import Array
+from wpcg.inference.funnels import Conditional
 from wpcg.inference.mixing import Mixing, mixing
 from wpcg.inference.search import DENSE
+from wpcg.inference.thinning import GROUPS, LEAST_ESS, PRECISE, monte_carlo_error
 from wpcg.inference.transport import Affine, Map, Mixture, matrix_power
 from wpcg.inference.work import Evaluator, Limits
 
@@ -33,6 +35,7 @@ class Run:
 
     points: Array
     mixing: Mixing
+    error: float  # Monte Carlo, in sds
     divergent: float  # the share of transitions
     where: Array  # the points from which those set out
 
@@ -129,6 +132,8 @@ class Chains:
             if self.outside > 0.5:
                 self.length *= 0.8
                 self.step = min(self.step, self.length)
+            elif self.length < math.pi / 2 and 0 < self.outside < 0.35:
+                self.length *= 1.2
             visits.append((self.z, self.score, self.mode))
             sizes.append(self.step)
             divergent.append(diverged.mean())
@@ -169,14 +174,14 @@ class Chains:
 
 
 def _refit(transport: Map, z: Array, score: Array) -> Map:
-    """The map, or a plain affine one, adjusted to the points: whichever leaves them more normal.
+    """The map, or one without its splines, adjusted to the points: whichever leaves them more normal.
 
     The measure is the Fisher divergence, since it is the gradient that the integrator follows.
     """
     if len(z) < 100:
         return transport
     best, least = transport, math.inf
-    for base in (transport, Map(transport.layers[:1])):
+    for base in (transport, Map(tuple(x for x in transport.layers if isinstance(x, Conditional)))):
         u = base.inverse(z)
         slope = base.forward(u)[2](score)
         if not np.isfinite(u.sum() + (slope**2).sum()):
@@ -234,19 +239,19 @@ def run_chains(
         if limits.warmup:
             chains.tune(ACCEPTANCE[level])
         retry = limits.warmup > 0 and level < len(ACCEPTANCE) - 1
-        run = _sample(chains, goal, limits.transitions, lambda: spent() > 1, retry)
+        run = _sample(chains, goal, limits.transitions, spent, retry)
         if run.divergent <= RARE or not retry or spent() > 0.6:
             return run
         level += 1
 
 
-def _sample(chains: Chains, goal: int, most: int, exhausted: Callable[[], bool], wary: bool) -> Run:
+def _sample(chains: Chains, goal: int, most: int, spent: Callable[[], float], wary: bool) -> Run:
     """Transitions until the ESS is ``goal``; if ``wary``, only until divergences prove common."""
     points, where, thin, done = [], [], 1, 0
-    count = len(chains.z)
+    count, before_sampling = len(chains.z), spent()
     planned = max(40, math.ceil(goal / count))
     while True:
-        while done < max(min(planned, most), 8) and not (done >= 8 and exhausted()):
+        while done < max(min(planned, most), 8) and not (done >= 8 and spent() > 1):
             before = chains.z
             where.append(before[chains.transition()[1]])
             if (done := done + 1) % thin == 0:
@@ -255,12 +260,19 @@ def _sample(chains: Chains, goal: int, most: int, exhausted: Callable[[], bool],
                 points, thin = points[1::2], 2 * thin
         kept = np.array(points[len(points) // 10 :])
         found, sites = mixing(kept), np.vstack(where)
-        run = Run(kept, found, len(sites) / (done * count), sites)
-        if (found.ess >= goal and found.r_hat < 1.025) or done >= most or exhausted():
+        pooled = kept.reshape(-1, kept.shape[2])
+        groups = np.arange(len(pooled)) % GROUPS  # whole chains, since GROUPS divides their number
+        error = monte_carlo_error(pooled, np.full(len(pooled), 1 / len(pooled)), groups)
+        run = Run(kept, found, error, len(sites) / (done * count), sites)
+        shortfall = max(goal / found.ess, (error / (1.5 * PRECISE)) ** 2)
+        if (shortfall <= 1 and found.r_hat < 1.03) or done >= most or spent() > 1:
+            return run
+        growth = min(most / done, (1 - before_sampling) / max(spent() - before_sampling, 1e-9))
+        if done > 100 and found.ess * growth < LEAST_ESS / 2:  # all the work left would not do
             return run
         if wary and run.divergent > 2 * RARE:
             return run
-        planned = int(done * np.clip(1.15 * goal / found.ess, 1.3, 3))
+        planned = int(done * np.clip(1.15 * shortfall, 1.3, 3))
 
 
 def _starts(density: Evaluator, mixture: Mixture, count: int, rng: np.random.Generator) -> Array:

@@ -4,18 +4,20 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln, logsumexp, ndtri
 
 from wpcg.core.marginals import Array
-from wpcg.diagnostics.pareto import POOR_FIT, smooth
+from wpcg.diagnostics.pareto import EVEN, POOR_FIT, smooth
 from wpcg.inference.meanfield import normal_points
+from wpcg.inference.thinning import GROUPS, IMPRECISE, LEAST_ESS, PRECISE, monte_carlo_error
 from wpcg.inference.transport import Affine, Mixture, log_normal, matrix_power
 from wpcg.inference.work import Evaluator, Limits
 
 WIDE, DEGREES = 1 / 16, 3  # a share of the points is Student-t, to see what lies beyond the fit
 POOL_WORK = 3e8  # for all points; beyond it Markov chains are the cheaper way
-LEAST_ESS = 1000  # at which a quantile's Monte Carlo error is about 0.05 sd
 EXACT = 0.05  # sd of the log ratios, and so about the error in sds, of a map that needs no weights
+STRETCHED = 0.15  # the share of points with a coordinate far enough out to be stretched
+ADAPTATIONS = 3  # four times as many against an edge of the support, which WPCG does not feel
 FEWEST = 128  # points on which to judge that
 EFFICIENT = 0.7  # ESS per point at which evenly spread points beat as many independent draws
 INEFFICIENT = 0.05  # and below which the ratios' tail is too poorly known to trust
@@ -51,16 +53,31 @@ class Sample:
 
 
 def _weigh(points: Array, ratios: Array) -> Sample:
-    weights, k = smooth(ratios)
+    # The largest ratio grows with the sample, and still holds only a thousandth of the weight.
+    weights, k = smooth(ratios, float(np.clip(len(ratios) / 1000, EVEN, 2.5 * EVEN)))
     return Sample(points, ratios, weights, k, float(logsumexp(ratios) - math.log(len(ratios))))
 
 
+def _onset(dim: int) -> float:
+    """Beyond it each coordinate of the proposal gets an exponential tail, as a log scale has."""
+    return max(2.0, float(-ndtri(STRETCHED / 2 / dim)))
+
+
+def _stretch(u: Array) -> Array:
+    return u + np.sign(u) * np.maximum(np.abs(u) - _onset(u.shape[1]), 0) ** 2 / 2
+
+
 def _log_base(u: Array) -> Array:
-    dim, squares = u.shape[1], np.einsum("ij,ij->i", u, u)
+    """The density of the points that go into a map."""
+    onset = _onset(u.shape[1])
+    slopes = np.sqrt(1 + 2 * np.maximum(np.abs(u) - onset, 0))
+    dim, squares = u.shape[1], np.square(np.minimum(np.abs(u), onset) + slopes - 1).sum(1)
+    normal = -(squares + dim * math.log(2 * math.pi)) / 2 - np.log(slopes).sum(1)
+    squares = np.einsum("ij,ij->i", u, u)
     constant = gammaln((DEGREES + dim) / 2) - gammaln(DEGREES / 2)
     student = constant - dim / 2 * math.log(DEGREES * math.pi)
     student = student - (DEGREES + dim) / 2 * np.log1p(squares / DEGREES)
-    return np.logaddexp(math.log1p(-WIDE) + log_normal(u), math.log(WIDE) + student)
+    return np.logaddexp(math.log1p(-WIDE) + normal, math.log(WIDE) + student)
 
 
 def _propose(
@@ -72,6 +89,7 @@ def _propose(
     parts = []
     for transport, size, few in zip(mixture.maps, sizes, wide, strict=True):
         u = normal_points(size, density.dim, rng)
+        u[:-few] = _stretch(u[:-few])
         u[-few:] /= np.sqrt(rng.chisquare(DEGREES, (few, 1)) / DEGREES)
         z, volume, _ = transport.forward(u)
         parts.append(z)
@@ -112,37 +130,63 @@ def importance_sample(
     most = min(max(most, 2 * first), max(limits.points, limits.points * first // 4000))
     first = max(min(first, most), 32)
     sample = _weigh(*_propose(density, mixture, first, rng))
-    for _ in range(3):  # a mean-field fit errs on the narrow side, and knows no edge of the support
-        if sample.sound and sample.ess > first / 3:
+    walled = np.isinf(sample.ratios).mean() > 2 * WIDE
+    for left in reversed(range(ADAPTATIONS * (4 if walled else 1))):
+        error = math.inf
+        if not left or (sample.pareto_k <= 1 and sample.efficiency > (0.5 if walled else 1 / 3)):
+            sample, error = _enlarged(density, mixture, sample, first, most, rng)
+            if not left or sample.sound:
+                break
+        # A mean-field fit errs on the narrow side.
+        matched = _matched(mixture, sample, walled)
+        other = matched and _weigh(*_propose(density, matched, first, rng))
+        if matched and other and (walled or other.efficiency > 0.9 * sample.efficiency):
+            mixture, sample = matched, other
+        else:
+            sample, error = _enlarged(density, mixture, sample, first, most, rng)
             break
-        if (matched := _matched(mixture, sample)) is None:
-            break
-        other = _weigh(*_propose(density, matched, first, rng))
-        if other.ess < sample.ess and not (other.sound and not sample.sound):
-            break
-        mixture, sample = matched, other
+    enough = sample.ess >= max(LEAST_ESS, min(draws, 4000) / 2) and error <= IMPRECISE
+    return sample, sample.sound and enough
+
+
+def _enlarged(
+    density: Evaluator,
+    mixture: Mixture,
+    sample: Sample,
+    first: int,
+    most: int,
+    rng: np.random.Generator,
+) -> tuple[Sample, float]:
+    """With as many points as ``first`` draws need, up to ``most``; and its Monte Carlo error."""
     while True:
-        count = len(sample.points)
-        close = sample.ess > EFFICIENT * count and sample.pareto_k < 0.5
-        goal = EFFICIENT * first if close and density.target.unimodal else 4 * first
-        needed = min(1.1 * count * goal / sample.ess, most)
-        hopeless = sample.pareto_k > 1 or sample.efficiency < INEFFICIENT
-        if (sample.ess >= goal and sample.sound) or hopeless or count >= 0.9 * most:
-            break
-        if not sample.sound and count >= 4 * first:
-            break
-        more = max(needed - count, count / 2) if sample.sound else 3 * count
-        z, ratios = _propose(density, mixture, int(min(more, most - count)), rng)
+        count, error = len(sample.points), 0.0
+        full = count >= 0.9 * most
+        if not sample.sound:  # k̂ is noisy: unless it is hopeless, look once more
+            hopeless = sample.pareto_k > 1 or sample.efficiency < INEFFICIENT or count >= 3 * first
+            shortfall = 0 if hopeless else 3.5
+        elif sample.ess > EFFICIENT * count and not sample.pareto_k and density.target.unimodal:
+            shortfall = EFFICIENT * first / sample.ess
+        elif (shortfall := 3 * first / sample.ess) <= 1 or full:
+            groups = rng.integers(GROUPS, size=count)
+            error = monte_carlo_error(sample.points, sample.weights, groups)
+            shortfall = max(shortfall, (error / PRECISE) ** 2)
+        if shortfall <= 1 or full:
+            return sample, error
+        more = min(count * np.clip(1.1 * shortfall - 1, 0.5, 4), most - count)
+        z, ratios = _propose(density, mixture, int(more), rng)
         sample = _weigh(np.vstack([sample.points, z]), np.concatenate([sample.ratios, ratios]))
-    return sample, sample.sound and sample.ess >= max(LEAST_ESS, min(draws, 4000) / 2)
 
 
-def _matched(mixture: Mixture, sample: Sample) -> Mixture | None:
+def _matched(mixture: Mixture, sample: Sample, tempered: bool) -> Mixture | None:
     """Each map moved to the weighted points' mean and covariance; None if these are too few."""
     dim = sample.points.shape[1]
-    if sample.ess < 10 + 2 * dim:
-        return None
     points, weights = sample.points[sample.weights > 0], sample.weights[sample.weights > 0]
+    for _ in range(8 if tempered else 1):
+        if 1 / (weights @ weights) >= 10 + 2 * dim:
+            break
+        weights = np.sqrt(weights) / np.sqrt(weights).sum()
+    else:
+        return None
     parts = mixture.log_parts(points, _log_base)
     owned = np.exp(parts - logsumexp(parts, axis=0)) * weights
     maps = []
@@ -154,24 +198,7 @@ def _matched(mixture: Mixture, sample: Sample) -> Mixture | None:
             mean = trust * mass @ u
             covariance = trust * ((u - mean).T * mass) @ (u - mean) + (1 - trust) * np.eye(dim)
             transport = transport.then(
-                Affine(mean, matrix_power(covariance, 0.5) * (1 + 0.2 / dim))
+                Affine(mean, matrix_power(covariance, 0.5) * (1 + (0.6 if tempered else 0.2) / dim))
             )
         maps.append(transport)
     return Mixture(maps, 0.9 * owned.sum(1) + 0.1 / len(maps))
-
-
-def resample(points: Array, weights: Array, draws: int, rng: np.random.Generator) -> Array:
-    """Rows for equally weighted draws, by systematic resampling.
-
-    The points are lined up by the coordinate in which each is most extreme, and how far out, so
-    every tail gets its due share of the draws.
-    """
-    kept = np.flatnonzero(weights > 0)
-    x, mass = points[kept], weights[kept]
-    centred = x - mass @ x
-    scores = np.nan_to_num(centred / np.sqrt(mass @ centred**2))
-    axis = np.abs(scores).argmax(1)
-    order = np.lexsort((scores[np.arange(len(x)), axis], axis))
-    levels = (np.arange(draws) + rng.uniform()) / draws * mass.sum()
-    chosen = np.searchsorted(mass[order].cumsum(), levels).clip(max=len(x) - 1)
-    return rng.permutation(kept[order[chosen]])

@@ -13,15 +13,16 @@ from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.inference.blocks import BlockTarget
 from wpcg.inference.hmc import RARE, Run, run_chains
-from wpcg.inference.importance import LEAST_ESS, importance_sample, resample, unweighted
+from wpcg.inference.importance import importance_sample, unweighted
 from wpcg.inference.modes import survey
 from wpcg.inference.posterior import Posterior
 from wpcg.inference.target import Target
+from wpcg.inference.thinning import IMPRECISE, LEAST_ESS, resample
 from wpcg.inference.work import Evaluator, Limits
 
 MIXED = 1.05  # R̂ of many short chains, which is 1.016 when each is worth 64 independent draws
 MOST_DRAWS = 10**7
-MORE = "If the model is sound, call infer with effort=5."
+MORE = "If the model is sound, set effort=5."
 
 
 def infer(
@@ -93,7 +94,7 @@ def target_of(problem: Problem) -> Target:
 def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = None) -> Posterior:
     density, rng = Evaluator(target, bar), np.random.default_rng(seed)
     found = survey(density, limits, rng)
-    mixture, modes = found.mixture, len(found.fits)
+    mixture, modes = found.mixture(), len(found.fits)
     posterior = Posterior({}, "WPCG", list(target.warnings), list(target.notes))
     posterior.labels = {name: list(rows) for name, rows in target.labels.items()}
     posterior.hidden = list(target.hidden)
@@ -107,7 +108,9 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
         posterior.notes.append(f"The draws cover {modes} modes, each with its own weight.")
     weighted, enough = unweighted(density, mixture, draws, rng), True
     if weighted is None:
-        weighted, enough = importance_sample(density, mixture, draws, limits, rng)
+        weighted, enough = importance_sample(
+            density, found.mixture(spares=True), draws, limits, rng
+        )
         posterior.method = "WPCG + importance sampling"
     posterior.pareto_k = weighted.pareto_k
     if target.normalised and weighted.sound:
@@ -122,6 +125,7 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
         posterior.diagnostics = {
             "r_hat": run.mixing.r_hat,
             "least_ess": run.mixing.ess,
+            "error": run.error,
             "divergences": len(run.where),
         }
         z = _thinned(run.points, draws, rng)
@@ -154,6 +158,11 @@ def _faults(run: Run, target: Target) -> list[str]:
         faults.append(
             f"The Markov chains are worth only {run.mixing.ess:.0f} independent draws, fewer than "
             f"{LEAST_ESS}; {name!r} mixes most slowly. {MORE}"
+        )
+    elif run.error > IMPRECISE:
+        faults.append(
+            f"The quantiles may be off by {run.error:.2f} sd, because few of the Markov chains "
+            f"have visited a far tail or a small mode. Firmer priors would remove it. {MORE}"
         )
     if run.divergent > RARE:
         pooled = run.points.reshape(-1, target.dim)

@@ -51,6 +51,12 @@ class Fit:
         return float(logsumexp(self.ratios) - math.log(len(self.ratios)))
 
     @property
+    def typical(self) -> float:
+        """The median of log p under the fit."""
+        values = self.ratios + log_normal(self.u) - self.map.forward(self.u)[1]
+        return float(np.median(values[np.isfinite(values)])) if self.elbo > -math.inf else -math.inf
+
+    @property
     def misfit(self) -> float:
         """The variance of the log ratios, about twice the KL divergence."""
         return float(self.ratios.var()) if np.isfinite(self.ratios).all() else math.inf
@@ -82,9 +88,8 @@ def batch(density: Evaluator, rng: np.random.Generator) -> Array:
     return np.vstack([half, -half])
 
 
-def gaussianize(density: Evaluator, fit: Fit, limits: Limits, rng: np.random.Generator) -> Fit:
-    """WPCG in the coordinates of ``fit``, and then in further rotations while they help."""
-    fit = descend(density, fit, limits.iterations)
+def rotate(density: Evaluator, fit: Fit, limits: Limits, rng: np.random.Generator) -> Fit:
+    """WPCG again in further rotations of the coordinates of ``fit``, while they help."""
     for _ in range(limits.rotations):
         if fit.misfit < CLOSE or not 1 < density.dim <= len(fit.u) / 2:
             break

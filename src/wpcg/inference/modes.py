@@ -8,7 +8,8 @@ from scipy.special import softmax
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
-from wpcg.inference.meanfield import Fit, batch, gaussianize, measure
+from wpcg.inference.funnels import straighten
+from wpcg.inference.meanfield import Fit, batch, descend, measure, rotate
 from wpcg.inference.search import DENSE, Climbs, climb, laplace, widths
 from wpcg.inference.transport import Affine, Map, Mixture
 from wpcg.inference.work import Evaluator, Limits
@@ -18,7 +19,12 @@ FARTHEST = 50.0  # the widest starts, in units of the target's spread
 SLIGHT = 9.0  # nats below the heaviest mode from which a fitted mode is dropped
 ROUGH = 25.0  # the same before it is fitted, when its mass is only roughly known
 MOST_MODES = 32
-MOST_FAILURES = 3  # searches in a wave that find no mode, after which the rest are not followed up
+MOST_FAILURES = (
+    3  # searches in a wave that find no new mode, after which the rest are not followed up
+)
+MOST_STRAIGHTENED = 3
+TIE = 0.03  # nats
+BENT = 0.06  # variance of the log ratios above which a funnel or a curved ridge is looked for
 POOR = 1.0  # variance of the log ratios above which a fit is also tried from the model's own axes
 
 
@@ -39,17 +45,20 @@ class Survey:
     Attributes:
         fits: One for each mode, heaviest first.
         spiked: Whether log p rises above these modes somewhere, as in the neck of a funnel.
+        spares: Other maps of the same modes, which fit them less well but may reach other tails.
         complete: False if new modes were still turning up when the searches ended.
     """
 
     fits: list[Fit] = field(default_factory=list)
     spiked: bool = False
     complete: bool = True
+    spares: list[Fit] = field(default_factory=list)
 
-    @property
-    def mixture(self) -> Mixture:
-        shares = softmax(np.nan_to_num([fit.log_mass for fit in self.fits], neginf=-1e300))
-        return Mixture([fit.map for fit in self.fits], 0.9 * shares + 0.1 / len(shares))
+    def mixture(self, spares: bool = False) -> Mixture:
+        fits = self.fits + self.spares * spares
+        masses = np.nan_to_num([fit.log_mass for fit in fits], neginf=-1e300)
+        masses[len(self.fits) :] -= 1
+        return Mixture([fit.map for fit in fits], 0.9 * softmax(masses) + 0.1 / len(fits))
 
 
 def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Survey:
@@ -66,7 +75,8 @@ def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Surv
         for wave in range(max(limits.waves, 1)):
             known = _heavy(peaks)
             starts = _starts(density, centre, spread, known, count * (1 + (len(known) > 2)), rng)
-            found = climb(density, starts, spread, limits.climb)
+            frame = known[0].gaussian if known and known[0].regular else Affine(centre, spread)
+            found = climb(density, starts, frame, limits.climb)
             climbs = climbs or found
             _follow_up(density, peaks, found, u)
             modes = [peak for peak in _heavy(peaks, SLIGHT) if peak.regular]
@@ -78,12 +88,27 @@ def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Surv
                 break
     density.stage("WPCG")
     heavy = _heavy(peaks)
-    fits = [gaussianize(density, peak.fit, limits, rng) for peak in heavy[:MOST_MODES]]
+    fits = [descend(density, peak.fit, limits.iterations) for peak in heavy[:MOST_MODES]]
     best = max(fits, key=lambda fit: fit.elbo)
-    spiked = not max(peaks, key=lambda peak: peak.value).regular
-    if climbs is not None and (spiked or best.misfit > POOR):
-        fits.append(gaussianize(density, _on_the_way(density, climbs, u), limits, rng))
-    return Survey(_distinct(density, fits), spiked, complete)
+    top = max(peaks, key=lambda peak: peak.value)
+    if climbs is not None and (not top.regular or best.misfit > POOR):
+        fits.append(descend(density, _on_the_way(density, climbs, u), limits.iterations))
+    fits = _distinct(density, fits)
+    # A kink or an edge lies some D nats above the typical point; a funnel's neck has no limit.
+    spiked = not top.regular and top.value > fits[0].typical + 1.5 * density.dim + 10
+    bent = BENT * (5 if density.target.unimodal else 1)
+    spares = []
+    for place, fit in enumerate(fits[:MOST_STRAIGHTENED]):
+        if (spiked or fit.misfit > bent) and (straight := straighten(density, fit.map, rng)):
+            other = descend(density, measure(density, straight, u), limits.iterations)
+            fresh = batch(density, rng)
+            pair = [measure(density, one.map, fresh) for one in (fit, other)]
+            # The narrow side of a funnel weighs little in the ELBO, so a tie goes to the new map.
+            spare, fits[place] = pair if pair[1].elbo > pair[0].elbo - TIE else pair[::-1]
+            if spare.elbo > fits[place].elbo - 0.5:
+                spares.append(spare)
+    fits = [rotate(density, fit, limits, rng) for fit in _distinct(density, fits)]
+    return Survey(fits, spiked, complete, spares)
 
 
 def _heavy(peaks: list[Peak], within: float = ROUGH) -> list[Peak]:
@@ -147,10 +172,12 @@ def _follow_up(density: Evaluator, peaks: list[Peak], climbs: Climbs, u: Array) 
         # A lower peak may be wider, but hardly by more than e³ on every axis.
         if best and climbs.values[row] < best.value - ROUGH - 3 * density.dim:
             break
-        higher = best is None or climbs.values[row] > best.value + 1
-        if higher and failures >= MOST_FAILURES * (1 + climbs.ended[row]):
+        plausible = best is not None and climbs.values[row] < best.value + 1
+        if failures >= MOST_FAILURES * (1 + climbs.ended[row] * (1 + 2 * plausible)):
             continue
-        failures += not _add(density, peaks, climbs.points[row], climbs.scales[row], u)
+        before = len(peaks)
+        regular = _add(density, peaks, climbs.points[row], climbs.scales[row], u)
+        failures += not regular or len(peaks) == before
 
 
 def _add(density: Evaluator, peaks: list[Peak], x: Array, scale: Array, u: Array) -> bool:

@@ -27,13 +27,19 @@ class Climbs:
     paths: Array  # (stops, starts, D)
 
 
-def climb(density: Evaluator, x: Array, spread: Array, calls: int) -> Climbs:
-    """L-BFGS from each row of ``x``. Each call tries one point for every climb still going."""
-    x = x.copy()
-    value, slope = density.gradients(x)
+def climb(density: Evaluator, starts: Array, frame: Affine, calls: int) -> Climbs:
+    """L-BFGS from each start, in the units of ``frame``. A call tries a point for every climb."""
+
+    def gradients(u: Array) -> tuple[Array, Array]:
+        z, _, pull = frame.forward(u)
+        values, slopes = density.gradients(z)
+        return values, pull(slopes)
+
+    x = frame.inverse(starts)
+    value, slope = gradients(x)
     count = len(x)
     moves, changes = np.zeros((2, MEMORY, *x.shape))
-    diagonal = spread**2 / np.maximum(np.linalg.norm(slope * spread, axis=1), 1)[:, None]
+    diagonal = np.ones_like(x) / np.maximum(np.linalg.norm(slope, axis=1), 1)[:, None]
     direction, length = diagonal * slope, np.ones(count)
     going, calm, paths = np.isfinite(value), np.zeros(count, int), [x.copy()]
     started, deadline = going.sum(), calls
@@ -44,7 +50,7 @@ def climb(density: Evaluator, x: Array, spread: Array, calls: int) -> Climbs:
             deadline = min(deadline, 2 * call + 10)
         rows = np.flatnonzero(going)
         move = length[rows, None] * direction[rows]
-        reached, new_slope = density.gradients(x[rows] + move)
+        reached, new_slope = gradients(x[rows] + move)
         promised, gain = _dot(move, slope[rows]), reached - value[rows]
         good = gain >= 1e-4 * promised
         # A failed step shrinks to the top of the parabola through what is known.
@@ -65,7 +71,8 @@ def climb(density: Evaluator, x: Array, spread: Array, calls: int) -> Climbs:
         going &= calm < 3
         if call & (call - 1) == 0 and call > 2:
             paths.append(x.copy())
-    return Climbs(x, value, np.sqrt(diagonal), ~going, np.array([*paths, x]))
+    stops = np.array([frame.forward(u)[0] for u in (*paths, x)])
+    return Climbs(stops[-1], value, np.sqrt(diagonal) * frame.sd, ~going, stops)
 
 
 def _dot(a: Array, b: Array) -> Array:

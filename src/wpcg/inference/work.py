@@ -9,6 +9,8 @@ import torch
 from wpcg.core.marginals import Array
 from wpcg.inference.target import Target
 
+OWN = 1e5  # the work of the maps and the sampler around each call
+
 
 @dataclass(frozen=True)
 class Limits:
@@ -25,14 +27,14 @@ class Limits:
         work: The work for the chains, in the units of ``Target.cost``: 1e10 is about a minute.
     """
 
-    climb: int = 300
+    climb: int = 120
     waves: int = 5
     iterations: int = 30
     rotations: int = 4
     points: int = 2**17
     warmup: int = 8
     transitions: int = 3000
-    work: float = 2e10
+    work: float = 1e10
 
     def times(self, effort: float) -> Self:
         scaled = {name: type(value)(value * effort) for name, value in vars(self).items()}
@@ -49,7 +51,7 @@ class Evaluator:
 
     @property
     def work(self) -> float:
-        return self.calls * self.target.overhead + self.points * self.cost
+        return self.calls * (self.target.overhead + OWN) + self.points * self.cost
 
     def affordable(self, work: float, least: int, most: int) -> int:
         """The power of two from ``least`` to ``most`` whose points cost about ``work``."""

@@ -109,3 +109,45 @@ def test_a_simplex_has_its_conjugate_posterior():
     derived, exact = problem.artifacts(result)["derived.csv"], stats.dirichlet([2, 6, 11])
     assert list(derived.parameter) == ["p[0]", "p[1]", "p[2]"]
     assert (np.abs(derived["mean"] - exact.mean()) < 4 * np.sqrt(exact.var() / 1000)).all()
+
+
+def test_only_the_missing_entries_under_an_obs_mask_are_parameters():
+    def model(y):
+        mu = pyro.sample("mu", dist.Normal(0, 1))
+        with pyro.plate("rows", 4):
+            pyro.sample("y", dist.Normal(mu, 1), obs=y, obs_mask=~y.isnan())
+
+    problem = wpcg.from_pyro(model, torch.tensor([1.0, np.nan, 2, 3]))
+    assert problem.names == ["mu", "y_unobserved[0]"]
+    draws = wpcg.infer(problem).draws
+    np.testing.assert_allclose(draws["y"].mean(0), [1, 1.5, 2, 3], atol=0.04)
+    np.testing.assert_allclose(draws["y"].std(0), [0, 1.25**0.5, 0, 0], atol=0.04)
+
+
+def test_angles_mixtures_and_matrices():
+    def model():
+        pyro.sample("angle", dist.VonMises(0.5, 2.0))
+        parts = dist.Gamma(torch.tensor([3.0, 5]), 1.0)
+        pyro.sample("x", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts))
+        pyro.sample("W", dist.Wishart(torch.tensor(6.0), torch.eye(2)))
+
+    problem = wpcg.from_pyro(model)
+    assert [b.bounds for b in problem.blocks[:2]] == [(-np.pi, np.pi), (0, None)]
+    assert problem.potential.function.vectorised
+    posterior = wpcg.infer(problem)
+    assert posterior.reliable and posterior.log_evidence == pytest.approx(0, abs=0.03)
+    assert float(posterior.draws["x"].mean()) == pytest.approx(4, abs=0.1)
+    np.testing.assert_allclose(posterior.draws["W"].mean(0), 6 * np.eye(2), atol=0.2)
+
+
+def test_the_parameter_store_and_the_random_state_are_left_alone():
+    def model():
+        shift = pyro.param("new", lambda: torch.randn(())) + pyro.param("old")
+        pyro.sample("x", dist.Normal(shift, 1))
+
+    with pyro.get_param_store().scope():
+        pyro.param("old", torch.tensor(2.0))
+        state = torch.get_rng_state()
+        assert wpcg.infer(wpcg.from_pyro(model), 10).reliable
+        assert {k: v.dtype for k, v in pyro.get_param_store().items()} == {"old": torch.float32}
+    assert torch.equal(state, torch.get_rng_state())

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 _SHAPE_ONLY = {  # these tell Python nothing of a tensor's values
@@ -84,17 +85,18 @@ class Tape:
                 return slots.setdefault(id(leaf), _Slot(len(slots)))
             return leaf.detach() if isinstance(leaf, Tensor) else leaf
 
-        self._steps = [
-            (
-                call.function,
-                mapped(slot, tuple(call.args)),
-                mapped(slot, call.kwargs),
-                [slot(x) for x in tensors(call.out)],
-                call in copies,
-            )
-            for call in reversed(kept)
-        ]
-        self._output, self._size = slot(output), len(slots)
+        self._output, self._steps, later = slot(output), [], {id(output)}
+        for call in kept:  # from the last, to find where each tensor can be let go
+            used = {id(x): x for x in tensors((call.args, call.kwargs)) if id(x) in varies}
+            spent = [slot(x) for key, x in used.items() if key not in later]
+            later.update(used)
+            inner = [arg for arg in call.args if not isinstance(arg, Tensor)]
+            nested = any(id(x) in varies for x in tensors((inner, call.kwargs)))
+            args, kwargs = mapped(slot, (tuple(call.args), call.kwargs))
+            places = [slot(x) for x in tensors(call.out)]
+            self._steps.append((call.function, args, kwargs, places, call in copies, nested, spent))
+        self._steps.reverse()
+        self._size = len(slots)
         sizes = [_size(call) for call in kept]
         self.largest = max((x.numel() for call in kept for x in tensors(call.out)), default=1)
         self.numbers = sum(sizes)
@@ -102,32 +104,37 @@ class Tape:
     def __len__(self) -> int:
         return len(self._steps)
 
-    def __call__(self, inputs: Sequence[Tensor], zero: Tensor) -> Tensor:
+    def __call__(self, inputs: Sequence[Tensor], zero: Tensor | None) -> Tensor:
         """The output. Under ``torch.vmap``, ``zero`` is batched, and lends that to new tensors."""
-        values = [*inputs, *[zero] * (self._size - len(inputs))]
+        values: list[Any] = [*inputs, *[None] * (self._size - len(inputs))]
 
         def fetch(leaf: Any) -> Any:
             return values[leaf] if type(leaf) is _Slot else leaf
 
-        for function, args, kwargs, places, copy in self._steps:
-            args = [values[a] if type(a) is _Slot else mapped(fetch, a) for a in args]
-            out = function(*args, **mapped(fetch, kwargs)) if kwargs else function(*args)
-            for place, x in zip(places, tensors(out), strict=False):
+        for function, args, kwargs, places, copy, nested, spent in self._steps:
+            if nested:
+                out = function(*mapped(fetch, args), **mapped(fetch, kwargs))
+            else:
+                out = function(*[values[a] if type(a) is _Slot else a for a in args], **kwargs)
+            made = (out,) if type(out) is Tensor else tensors(out)
+            for place, x in zip(places, made, strict=False):
                 if type(place) is _Slot:
-                    values[place] = x + zero.to(x.dtype) if copy else x
+                    values[place] = x + zero.to(x.dtype) if copy and zero is not None else x
+            for place in spent:
+                values[place] = None
         result: Tensor = fetch(self._output)
         return result
 
 
 def _memory(x: Tensor) -> int:
     """Shared by a tensor and its views."""
-    return id(x if x._base is None else x._base)
+    return int(x.untyped_storage()._cdata) if x.layout == torch.strided else id(x)
 
 
 def _size(call: Call) -> float:
     """Products and factorisations do more than they write, but much faster."""
     made, given = list(tensors(call.out)), list(tensors(call.args))
-    if not made or made[0]._base is not None:
+    if not made or (given and _memory(made[0]) == _memory(given[0])):
         return 0
     name = getattr(call.function, "__name__", "")
     dense = any(word in name for word in ("mm", "mv", "matmul", "linear", "einsum", "linalg"))

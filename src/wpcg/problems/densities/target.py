@@ -9,6 +9,7 @@ from torch import Tensor
 from wpcg.core.names import entry_names
 from wpcg.inference.target import Links, Target
 from wpcg.problems.densities.density import STEP, Density
+from wpcg.problems.densities.gradient import Gradient, Replayed
 from wpcg.problems.densities.parameters import FREE
 
 UNRECORDED = 8  # times as much for each operation, if the function itself must run for each point
@@ -23,8 +24,11 @@ class ModelTarget(Target):
         self._links = Links([link for p in density.parameters for link in p.links])
         self.dim = sum(p.size for p in density.parameters)
         self.cost = density.numbers / 2 + self.dim
+        self._gradient: Gradient = super().value_and_gradient
         if density.vectorised:
             self.overhead += STEP * density.steps
+            small = 2 ** int(np.log2(max(self.overhead / self.cost, 1)))
+            self._gradient = Replayed(self._gradient, min(small, 128))
         else:
             self.cost += UNRECORDED * STEP * (density.steps + 5)
             self.batch = 1
@@ -32,6 +36,9 @@ class ModelTarget(Target):
     def log_density(self, z: Tensor) -> Tensor:
         x, volume = self._links(z)
         return self._density.log_density(x) + volume
+
+    def value_and_gradient(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        return self._gradient(z)
 
     def constrain(self, z: Tensor, generator: torch.Generator) -> dict[str, Tensor]:
         return self._named(self._links(z)[0])

@@ -63,9 +63,15 @@ def test_the_guide_to_tables():
 @pytest.mark.slow
 def test_the_guide_to_models():
     pytest.importorskip("pyro")
-    folder, (scope, _) = follow("models.md")
-    assert scope["result"].status == "converged" and scope["draws"]["eta"].shape == (1000, 8)
-    np.testing.assert_allclose(wpcg.load(folder).summary(), scope["result"].summary(), atol=1e-6)
+    folder, (scope, *_) = follow("models.md")
+    assert scope["posterior"].reliable and scope["draws"]["eta"].shape == (4000, 8)
+    stored = wpcg.load(folder).posterior.summary()
+    np.testing.assert_allclose(stored, scope["posterior"].summary(), atol=1e-6)
+
+
+def test_the_guide_to_the_posterior():
+    _, (scope,) = follow("posterior.md")
+    assert scope["posterior"].summary().loc["x", "sd"] == pytest.approx(10, rel=0.03)
 
 
 def test_the_stated_limits_are_the_real_ones():

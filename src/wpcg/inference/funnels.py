@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import softmax
 
 from wpcg.core.marginals import Array
+from wpcg.inference.search import widths
 from wpcg.inference.transport import Affine, Map, Pullback, matrix_power
 from wpcg.inference.work import Evaluator
 
@@ -75,7 +76,7 @@ class Conditional:
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """Laplace's method at one value of the held coordinate; ``axes`` is a root of the covariance."""
+    """Laplace's method at one value of the held coordinate; ``axes`` is the covariance's root."""
 
     point: Array
     axes: Array
@@ -99,7 +100,8 @@ def straighten(density: Evaluator, rough: Map, rng: np.random.Generator) -> Map 
         axes = _without(root, held)[rest]
         axes = np.linalg.qr(axes.T, mode="r").T
     for j in held:
-        slices = _march(density, transport, j, rest, Slice(centre, axes, 0.0), sd[j])
+        top = _seek(density, transport, j, rest, Slice(centre, axes, 0.0), sd[j])
+        slices = [] if top is None else _march(density, transport, j, rest, top, sd[j])
         if len(slices) < 4:
             return None
         knots = np.array([piece.point[j] for piece in slices])
@@ -138,7 +140,7 @@ def _choose(density: Evaluator, centre: Array, root: Array, rng: np.random.Gener
 
     held: list[int] = []
     first = left = bends([[]])[0]
-    while len(held) < min(MOST_HELD, dim - 1) and left > 0.1 + first / 50:
+    while len(held) < min(MOST_HELD, max(dim // 2, 1)) and left > 0.1 + first / 50:
         options = [j for j in range(dim) if j not in held]
         found = bends([[*held, j] for j in options])
         if not found.min() < (1 - WORTH) * left:
@@ -150,7 +152,7 @@ def _choose(density: Evaluator, centre: Array, root: Array, rng: np.random.Gener
 def _expand(
     density: Evaluator, transport: Map, point: Array, rest: Array, axes: Array
 ) -> tuple[float, Array, Array]:
-    """log p, its gradient and minus its Hessian along ``axes``, which span the coordinates ``rest``."""
+    """log p, its gradient and minus its Hessian along ``axes``, in the coordinates ``rest``."""
     points = np.tile(point, (len(rest) + 1, 1))
     points[1:, rest] += NUDGE * axes.T
     values, slopes = transport.pulled(density, points)
@@ -161,11 +163,11 @@ def _expand(
 
 
 def _settle(
-    density: Evaluator, transport: Map, point: Array, rest: Array, axes: Array
+    density: Evaluator, transport: Map, point: Array, rest: Array, axes: Array, steps: int = 10
 ) -> Slice | None:
     """Newton's method on the coordinates ``rest``; None if it finds no mode."""
     point, lengths = point.copy(), 2.0 ** -np.array([0, 1, 2, 4, 6])[:, None]
-    for _ in range(10):
+    for _ in range(steps):
         value, slope, hessian = _expand(density, transport, point, rest, axes)
         if not np.isfinite(value + hessian.sum()):
             return None
@@ -184,12 +186,36 @@ def _settle(
     return None
 
 
-def _march(
+def _seek(
     density: Evaluator, transport: Map, j: int, rest: Array, start: Slice, sd: float
+) -> Slice | None:
+    """A slice near the top of the marginal of coordinate ``j``, by strides that double.
+
+    A fit that began in the neck of a funnel can be far from it, and too deep for floating point.
+    """
+    best = _settle(density, transport, start.point, rest, start.axes, 30)
+    if best is None:
+        point, units = start.point.copy(), np.eye(density.dim)[:, rest]
+        point[j] = float(density.target.start()[0][j])
+        axes = start.axes if transport.layers else np.diag(widths(density, point, units))
+        best = _settle(density, transport, point, rest, axes, 30)
+    if best is None:
+        return None
+    for stride in (2 * sd, -2 * sd):
+        for _ in range(MOST_KNOTS):
+            point = best.point + stride * (np.arange(density.dim) == j)
+            new = _settle(density, transport, point, rest, best.axes, 20)
+            if new is not None and new.log_mass > best.log_mass:
+                best, stride = new, 2 * stride
+            elif abs(stride := stride / 4) < sd:
+                break
+    return best
+
+
+def _march(
+    density: Evaluator, transport: Map, j: int, rest: Array, first: Slice, sd: float
 ) -> list[Slice]:
-    """Slices to both sides of ``start`` until they hold no mass, in order of coordinate ``j``."""
-    if (first := _settle(density, transport, start.point, rest, start.axes)) is None:
-        return []
+    """Slices to both sides of ``first`` until they hold no mass, in order of coordinate ``j``."""
     slices = [first]
     for step in (-sd, sd):
         last, trend, failures = first, 0 * first.point, 0

@@ -174,7 +174,7 @@ class Chains:
 
 
 def _refit(transport: Map, z: Array, score: Array) -> Map:
-    """The map, or one without its splines, adjusted to the points: whichever leaves them more normal.
+    """The map, or one without its splines, adjusted to the points: whichever fits them better.
 
     The measure is the Fisher divergence, since it is the gradient that the integrator follows.
     """

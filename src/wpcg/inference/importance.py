@@ -8,17 +8,18 @@ from scipy.special import gammaln, logsumexp, ndtri
 
 from wpcg.core.marginals import Array
 from wpcg.diagnostics.pareto import EVEN, POOR_FIT, smooth
-from wpcg.inference.meanfield import normal_points
+from wpcg.inference.meanfield import Fit, log_mean, normal_points
 from wpcg.inference.thinning import GROUPS, IMPRECISE, LEAST_ESS, PRECISE, monte_carlo_error
 from wpcg.inference.transport import Affine, Mixture, log_normal, matrix_power
 from wpcg.inference.work import Evaluator, Limits
 
 WIDE, DEGREES = 1 / 16, 3  # a share of the points is Student-t, to see what lies beyond the fit
 POOL_WORK = 3e8  # for all points; beyond it Markov chains are the cheaper way
-EXACT = 0.05  # sd of the log ratios, and so about the error in sds, of a map that needs no weights
+NEAR = 0.2  # sd of the log ratios below which a map may need no weights
+NEGLIGIBLE = 0.02  # sds by which those would then move the quantiles
+FEWEST, TRIED = 128, 1024  # points on which to judge that, if they are dear and if not
 STRETCHED = 0.15  # the share of points with a coordinate far enough out to be stretched
 ADAPTATIONS = 3  # four times as many against an edge of the support, which WPCG does not feel
-FEWEST = 128  # points on which to judge that
 EFFICIENT = 0.7  # ESS per point at which evenly spread points beat as many independent draws
 INEFFICIENT = 0.05  # and below which the ratios' tail is too poorly known to trust
 
@@ -55,7 +56,7 @@ class Sample:
 def _weigh(points: Array, ratios: Array) -> Sample:
     # The largest ratio grows with the sample, and still holds only a thousandth of the weight.
     weights, k = smooth(ratios, float(np.clip(len(ratios) / 1000, EVEN, 2.5 * EVEN)))
-    return Sample(points, ratios, weights, k, float(logsumexp(ratios) - math.log(len(ratios))))
+    return Sample(points, ratios, weights, k, log_mean(ratios))
 
 
 def _onset(dim: int) -> float:
@@ -103,21 +104,25 @@ def _propose(
 
 
 def unweighted(
-    density: Evaluator, mixture: Mixture, draws: int, rng: np.random.Generator
+    density: Evaluator, fit: Fit, draws: int, limits: Limits, rng: np.random.Generator
 ) -> Sample | None:
-    """Draws straight from the map, where points are dear and a few show it to be all but exact."""
-    if len(mixture.maps) > 1 or density.cost * draws < POOL_WORK:
+    """Draws straight from the map, if the weights of some of them would change next to nothing."""
+    dear = density.cost * draws > POOL_WORK
+    if not (dear or density.target.unimodal) or not fit.misfit < NEAR**2 or limits.points < TRIED:
         return None
-    u = normal_points(max(draws, FEWEST), density.dim, rng)
-    z, volume, _ = mixture.maps[0].forward(u)
-    tried = density.affordable(POOL_WORK / 4, FEWEST, len(u))
+    tried = density.affordable(POOL_WORK / 4, FEWEST, TRIED)
+    u = normal_points(max(draws, tried), density.dim, rng)
+    z, volume, _ = fit.map.forward(u)
     ratios = density.values(z[:tried]) + (volume - log_normal(u))[:tried]
-    if not ratios.std() <= EXACT:
+    if not ratios.std() < NEAR:
         return None
     found = _weigh(z[:tried], ratios)
-    return Sample(
-        z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), found.pareto_k, found.log_evidence
-    )
+    # To first order, the weights move each quantile function by its first Hermite terms.
+    x, change = (z[:tried] - z.mean(0)) / z.std(0), found.weights - 1 / tried
+    terms = np.array([x, (x * x - 1) / 2, x * (x * x - 3) / math.sqrt(18)])
+    if found.pareto_k or np.linalg.norm(change @ terms, axis=0).max() > NEGLIGIBLE:
+        return None
+    return Sample(z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), 0.0, found.log_evidence)
 
 
 def importance_sample(

@@ -95,7 +95,9 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
     density, rng = Evaluator(target, bar), np.random.default_rng(seed)
     found = survey(density, limits, rng)
     mixture, modes = found.mixture(), len(found.fits)
-    posterior = Posterior({}, "WPCG", list(target.warnings), list(target.notes))
+    posterior = Posterior(
+        {}, "WPCG, checked by importance sampling", list(target.warnings), list(target.notes)
+    )
     posterior.labels = {name: list(rows) for name, rows in target.labels.items()}
     posterior.hidden = list(target.hidden)
     if not found.complete:
@@ -106,7 +108,8 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
         )
     elif modes > 1:
         posterior.notes.append(f"The draws cover {modes} modes, each with its own weight.")
-    weighted, enough = unweighted(density, mixture, draws, rng), True
+    weighted = unweighted(density, found.fits[0], draws, limits, rng) if modes == 1 else None
+    enough = True
     if weighted is None:
         weighted, enough = importance_sample(
             density, found.mixture(spares=True), draws, limits, rng

@@ -17,7 +17,7 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.special import logsumexp, ndtri
+from scipy.special import ndtri
 
 from wpcg.core.marginals import Array
 from wpcg.inference.transport import KNOTS, Affine, Map, Splines, log_normal
@@ -48,7 +48,7 @@ class Fit:
 
     @property
     def log_mass(self) -> float:
-        return float(logsumexp(self.ratios) - math.log(len(self.ratios)))
+        return log_mean(self.ratios)
 
     @property
     def typical(self) -> float:
@@ -60,6 +60,10 @@ class Fit:
     def misfit(self) -> float:
         """The variance of the log ratios, about twice the KL divergence."""
         return float(self.ratios.var()) if np.isfinite(self.ratios).all() else math.inf
+
+
+def log_mean(logs: Array) -> float:
+    return float(np.logaddexp.reduce(logs) - math.log(len(logs)))
 
 
 def normal_points(count: int, dim: int, rng: np.random.Generator) -> Array:

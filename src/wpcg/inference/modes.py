@@ -8,7 +8,7 @@ from scipy.special import softmax
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
-from wpcg.inference.funnels import straighten
+from wpcg.inference.funnels import Conditional, straighten
 from wpcg.inference.meanfield import Fit, batch, descend, measure, rotate
 from wpcg.inference.search import DENSE, Climbs, climb, laplace, widths
 from wpcg.inference.transport import Affine, Map, Mixture
@@ -23,7 +23,7 @@ MOST_FAILURES = (
     3  # searches in a wave that find no new mode, after which the rest are not followed up
 )
 MOST_STRAIGHTENED = 3
-TIE = 0.03  # nats
+TIE, FAR = 0.05, 5.0  # nats
 BENT = 0.06  # variance of the log ratios above which a funnel or a curved ridge is looked for
 POOR = 1.0  # variance of the log ratios above which a fit is also tried from the model's own axes
 
@@ -44,7 +44,7 @@ class Survey:
 
     Attributes:
         fits: One for each mode, heaviest first.
-        spiked: Whether log p rises above these modes somewhere, as in the neck of a funnel.
+        spiked: Whether log p rises far above these fits somewhere, as in the neck of a funnel.
         spares: Other maps of the same modes, which fit them less well but may reach other tails.
         complete: False if new modes were still turning up when the searches ended.
     """
@@ -94,21 +94,42 @@ def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Surv
     if climbs is not None and (not top.regular or best.misfit > POOR):
         fits.append(descend(density, _on_the_way(density, climbs, u), limits.iterations))
     fits = _distinct(density, fits)
-    # A kink or an edge lies some D nats above the typical point; a funnel's neck has no limit.
-    spiked = not top.regular and top.value > fits[0].typical + 1.5 * density.dim + 10
-    bent = BENT * (5 if density.target.unimodal else 1)
     spares = []
     for place, fit in enumerate(fits[:MOST_STRAIGHTENED]):
-        if (spiked or fit.misfit > bent) and (straight := straighten(density, fit.map, rng)):
-            other = descend(density, measure(density, straight, u), limits.iterations)
-            fresh = batch(density, rng)
-            pair = [measure(density, one.map, fresh) for one in (fit, other)]
-            # The narrow side of a funnel weighs little in the ELBO, so a tie goes to the new map.
-            spare, fits[place] = pair if pair[1].elbo > pair[0].elbo - TIE else pair[::-1]
-            if spare.elbo > fits[place].elbo - 0.5:
-                spares.append(spare)
+        fits[place], others = _straightened(density, fit, not top.regular, limits, rng)
+        spares += others
     fits = [rotate(density, fit, limits, rng) for fit in _distinct(density, fits)]
-    return Survey(fits, spiked, complete, spares)
+    return Survey(fits, _is_spike(top, fits[0]), complete, spares)
+
+
+def _is_spike(top: Peak, fit: Fit) -> bool:
+    """Whether ``top`` is in the neck of a funnel that ``fit`` does not follow."""
+    # A kink or an edge lies some D nats above the typical point; a neck has no such limit.
+    if top.regular or not top.value > fit.typical + 1.5 * fit.u.shape[1] + 10:
+        return False
+    z = fit.map.forward(fit.u)[0]
+    distant = np.flatnonzero(np.abs(top.gaussian.shift - z.mean(0)) > 6 * z.std(0))
+    held = {layer.held for layer in fit.map.layers if isinstance(layer, Conditional)}
+    return not (held and held.issuperset(distant))
+
+
+def _straightened(
+    density: Evaluator, fit: Fit, suspect: bool, limits: Limits, rng: np.random.Generator
+) -> tuple[Fit, list[Fit]]:
+    """The better of ``fit`` and one with its funnels undone; and the other, if nearly as good."""
+    bent = BENT * (5 if density.target.unimodal else 1)
+    for _ in range(3):  # again if it moved far: other coordinates may matter there
+        if not (suspect or fit.misfit > bent) or not (new := straighten(density, fit.map, rng)):
+            break
+        other = descend(density, measure(density, new, fit.u), limits.iterations)
+        fresh = batch(density, rng)
+        old, other = (measure(density, one.map, fresh) for one in (fit, other))
+        gain = other.elbo - old.elbo
+        # The narrow side of a funnel weighs little in the ELBO, so there a tie is a win.
+        fit, spare = (other, old) if gain > (-TIE if suspect else TIE) else (old, other)
+        if not (gain > FAR and fit.misfit > bent):
+            return fit, [spare] if abs(gain) < 0.5 else []
+    return fit, []
 
 
 def _heavy(peaks: list[Peak], within: float = ROUGH) -> list[Peak]:

@@ -49,6 +49,8 @@ def resample(points: Array, weights: Array, draws: int, rng: np.random.Generator
     The points are lined up by the coordinate in which each is most extreme, and how far out, so
     every tail gets its due share of the draws.
     """
+    if len(points) == draws and weights.min() == weights.max():
+        return rng.permutation(draws)
     kept = np.flatnonzero(weights > 0)
     mass = weights[kept]
     scores = _scores(points[kept], mass)

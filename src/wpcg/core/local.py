@@ -9,7 +9,7 @@ from wpcg.core.block import Block
 from wpcg.core.errors import InputError
 from wpcg.core.sampling import seeded
 
-NEARLY_EMPTY = 1e-30  # stands for zero, at which ρ log ρ and its like are NaN
+NEARLY_EMPTY = 1e-100  # stands for zero, at which ρ log ρ and its like are NaN
 
 
 def checked_local(local: object, blocks: Sequence[Block]) -> Callable[..., Tensor]:

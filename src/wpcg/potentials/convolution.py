@@ -20,6 +20,12 @@ Function = Callable[[Tensor], Tensor]
 
 ORDER = 6  # of the interpolation between lattices
 COARSEST = 6.0  # the most cells to a node of a smooth kernel's table
+RUNGS = 3  # spacings of such nodes to an octave, so that a lattice's nodes serve many pairs
+PER_DIFFERENCE = 0.005  # the error of interpolating at ORDER, over the difference of that order
+BELL = 2.0  # its sd in cells: wide enough for the lattice, and narrow beside any density
+BELL_CELLS = 14  # on each side, beyond which the bell is below rounding
+LOG_STEP, RAYS = 0.2, 128  # of the polar rule for the bell, which is then exact to about 1e-10
+THINNING = 3  # cells to a node along each axis, for a W that is no convolution
 
 
 class Operator(Protocol):
@@ -58,13 +64,12 @@ class Convolution:
         finest = np.maximum(source.spacing, target.spacing)
         factor = COARSEST if tolerance > 0 and source.dim == 2 else 1.0
         while factor >= 2:
-            # Rounded to a ladder, so that a lattice's nodes serve many pairs.
-            spacing = 2 ** (np.floor(3 * np.log2(factor * finest)) / 3)
+            spacing = 2 ** (np.floor(RUNGS * np.log2(factor * finest)) / RUNGS)
             self._from, self._to = (_own_nodes(side, tuple(spacing)) for side in (source, target))
             gaps = self._tabulate(kernel, self._to.first - self._from.first, spacing, like)
             if (excess := _roughness(kernel, self.table, gaps, like) / tolerance) <= 1:
                 break
-            factor *= min(0.79, excess ** (-1 / ORDER)) if excess < np.inf else 0.0
+            factor *= min(2 ** (-1 / RUNGS), excess ** (-1 / ORDER)) if excess < np.inf else 0.0
         else:
             if source == target:
                 self._from = self._to = _Nodes(source.lower, source.shape, [])
@@ -110,7 +115,7 @@ class Convolution:
 
 def _roughness(kernel: Function, table: Array, gaps: list[Array], like: Tensor) -> float:
     """The error of interpolating the table: from its differences, and at 0, where K may spike."""
-    error = sum(0.005 * np.abs(np.diff(table, ORDER, axis)).max() for axis in (0, 1))
+    error = sum(PER_DIFFERENCE * np.abs(np.diff(table, ORDER, axis)).max() for axis in (0, 1))
     if all(x[0] < 0 < x[-1] for x in gaps):
         read = [interpolation(x[:1] / (x[0] - x[1]), len(x), ORDER) for x in gaps]
         missed = along_axes(read, table).item() - evaluate(kernel, np.zeros((1, 2)), like).item()
@@ -138,16 +143,16 @@ def _at_singularity(kernel: Function, spacing: Array, like: Tensor) -> float:
 
     This removes the leading error of kernels such as log‖y‖, which is not small.
     """
-    dim, width = len(spacing), 2.0
-    cells = mesh([np.arange(-14.0, 15.0)] * dim)
+    dim = len(spacing)
+    cells = mesh([np.arange(-BELL_CELLS, BELL_CELLS + 1.0)] * dim)
     cells = cells[cells.any(1)]
-    step, angles = 0.2, np.linspace(0, 2 * np.pi, 2 if dim == 1 else 128, endpoint=False)
-    radii = np.exp(np.arange(-40 if like.dtype == torch.float64 else -20, 3, step))
+    angles = np.linspace(0, 2 * np.pi, 2 if dim == 1 else RAYS, endpoint=False)
+    radii = np.exp(np.arange(-40 if like.dtype == torch.float64 else -20, 3, LOG_STEP))
     rays = np.stack([np.cos(angles), np.sin(angles)], 1)[:, :dim]
     points = np.concatenate([(radii[:, None, None] * rays).reshape(-1, dim), cells])
-    shell = step * radii**dim * (1 if dim == 1 else 2 * np.pi / len(rays))
+    shell = LOG_STEP * radii**dim * (1 if dim == 1 else 2 * np.pi / len(rays))
     weights = np.concatenate([shell.repeat(len(rays)), -np.ones(len(cells))])
-    bell = np.exp(-(points**2).sum(1) / (2 * width**2))
+    bell = np.exp(-(points**2).sum(1) / (2 * BELL**2))
     values = evaluate(kernel, points * spacing, like)
     return float((weights * bell) @ np.where(np.isfinite(values), values, 0.0))
 
@@ -179,7 +184,7 @@ def self_operator(interaction: Kernel, lattice: Lattice, like: Tensor) -> Operat
     )
     if _agrees(both, convolution.table, lattice, like):
         return convolution
-    counts = [max(ORDER, n // 3) for n in lattice.shape]
+    counts = [max(ORDER, n // THINNING) for n in lattice.shape]
     nodes = mesh([np.linspace(x[0], x[-1], k) for x, k in zip(lattice.axes, counts, strict=True)])
     weights = [
         interpolation(np.linspace(0, k - 1, n), k, ORDER)

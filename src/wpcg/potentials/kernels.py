@@ -114,6 +114,7 @@ class _ArctanSum(Field):
         for start in range(0, len(self.points), CACHED_PAIRS):
             columns = slice(start, start + CACHED_PAIRS)
             sources, moments = self.lifted[columns].T.contiguous(), self.moments[columns]
+            thin = moments.T.contiguous()  # BLAS is slow on a tall matrix times a thin one
             if order > 1:
                 powers = torch.cat([one.expand(len(moments), 1), self.points[columns]], 1)
                 products = (moments[:, :, None] * powers[:, None]).flatten(1)
@@ -125,7 +126,7 @@ class _ArctanSum(Field):
                     values[rows] += s.atan() @ self.weights[columns]
                 if order > 0:
                     slope = torch.addcmul(one, s, s).reciprocal_()
-                    first[rows] += slope @ moments
+                    first[rows] += (thin @ slope.T).T
                 if order > 1:
                     second[rows] += slope.square_().mul_(s) @ products
         out = [values / 2]

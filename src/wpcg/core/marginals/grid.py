@@ -14,6 +14,7 @@ from wpcg.core.marginals.base import Array, Marginal
 from wpcg.core.marginals.lattice import Lattice, profile
 
 GOLDEN = (5**0.5 - 1) / 2
+EMPTY = 1e-14  # a mass that is only the rounding of a sum
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,18 +39,24 @@ class GridMarginal(Marginal):
     @property
     def density(self) -> Tensor:
         """ρ at the centres; in 2-D, ``density[i, j]`` is at ``(axes[0][i], axes[1][j])``."""
-        return self.tensor(self.mass / self.lattice.volume)
+        return self.tensor(self.mass / self.lattice.volumes)
+
+    @cached_property
+    def profiles(self) -> list[Array]:
+        """The mass in each slice of cells, along each axis."""
+        return [profile(self.mass, axis) for axis in range(self.dim)]
 
     @cached_property
     def moments(self) -> tuple[Array, Array]:
         """The mean and the covariance in float64."""
         axes = self.lattice.axes
-        profiles = [profile(self.mass, a) for a in range(self.dim)]
+        profiles = self.profiles
         mean = np.array([p @ x for p, x in zip(profiles, axes, strict=True)])
         centred = [x - m for x, m in zip(axes, mean, strict=True)]
-        cov = np.diag([p @ x**2 for p, x in zip(profiles, centred, strict=True)])
-        if self.dim == 2:
-            cov[0, 1] = cov[1, 0] = centred[0] @ self.mass @ centred[1]
+        cov = np.full(
+            (self.dim, self.dim), 0.0 if self.dim == 1 else centred[0] @ self.mass @ centred[1]
+        )
+        cov.flat[:: self.dim + 1] = [p @ (x * x) for p, x in zip(profiles, centred, strict=True)]
         return mean, cov
 
     @cached_property
@@ -83,7 +90,7 @@ class GridMarginal(Marginal):
 
         mass = grouped(self.mass)
         sums = np.stack([grouped(self.mass * x) for x in np.ix_(*self.lattice.axes)], 1)
-        kept = mass > 1e-14
+        kept = mass > EMPTY
         return sums[kept] / mass[kept, None], mass[kept]
 
     def spread(self, n: int) -> Tensor:
@@ -98,12 +105,17 @@ class GridMarginal(Marginal):
 
     def to_arrays(self) -> dict[str, Array]:
         lattice, like = self.lattice, self.like.cpu().numpy()
-        return {"lower": lattice.lower, "spacing": lattice.spacing, "mass": self.mass, "like": like}
+        cut = {} if lattice.shares is None else {"shares": lattice.shares}
+        cells = {"lower": lattice.lower, "spacing": lattice.spacing} | cut
+        return cells | {"mass": self.mass, "like": like}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Array], device: torch.device | str = "cpu") -> Self:
         mass = np.array(arrays["mass"])
-        lattice = Lattice(np.array(arrays["lower"]), np.array(arrays["spacing"]), mass.shape)
+        shares = np.array(arrays["shares"]) if "shares" in arrays else None
+        lattice = Lattice(
+            np.array(arrays["lower"]), np.array(arrays["spacing"]), mass.shape, shares
+        )
         return cls(lattice, mass, torch.tensor(arrays["like"], device=device))
 
     def _sample(self, n: int, generator: torch.Generator | None) -> Tensor:

@@ -11,14 +11,21 @@ from scipy.sparse import csr_array
 
 from wpcg.core.marginals.base import Array
 
+DENSE_ENTRIES = 2**15  # up to here a dense interpolation matrix is faster than a sparse one
+
 
 @dataclass(frozen=True, eq=False)
 class Lattice:
-    """``shape`` cells of size ``spacing`` from the corner ``lower``; values sit at the centres."""
+    """``shape`` cells of size ``spacing`` from the corner ``lower``; values sit at the centres.
+
+    Beside an obstacle, ``shares`` is the open space that each cell stands for, in cell volumes.
+    Lattices are equal if their cells are.
+    """
 
     lower: Array
     spacing: Array
     shape: tuple[int, ...]
+    shares: Array | None = None
 
     @classmethod
     def over(cls, lower: Array, upper: Array, cells: ArrayLike) -> "Lattice":
@@ -42,6 +49,15 @@ class Lattice:
     def volume(self) -> float:
         """Of one cell."""
         return float(self.spacing.prod())
+
+    @cached_property
+    def volumes(self) -> Array | float:
+        """The space that each cell's mass is spread over."""
+        return self.volume if self.shares is None else self.volume * self.shares
+
+    def refined(self, factor: ArrayLike) -> "Lattice":
+        """The same window with ``factor`` times the cells along each axis."""
+        return Lattice.over(self.lower, self.upper, np.multiply(factor, self.shape))
 
     @cached_property
     def _key(self) -> tuple[bytes, bytes, tuple[int, ...]]:
@@ -68,7 +84,10 @@ class Lattice:
 def mesh(axes: list[Array]) -> Array:
     """The product of coordinate lists, shape (n, dim), the last varying fastest."""
     # Each coordinate is contiguous, which makes a function's .sum(-1) several times faster.
-    return np.stack(np.meshgrid(*axes, indexing="ij", copy=False)).reshape(len(axes), -1).T
+    points = np.empty((len(axes), *map(len, axes)))
+    for axis, x in enumerate(axes):
+        points[axis] = x.reshape(-1, *[1] * (len(axes) - 1 - axis))
+    return points.reshape(len(axes), -1).T
 
 
 def profile(values: Array, axis: int) -> Array:
@@ -95,7 +114,7 @@ def interpolation(at: Array, nodes: int, order: int) -> Array | csr_array:
     last = order - 1
     scales = [(-1) ** (last - k) * math.comb(last, k) / math.factorial(last) for k in range(order)]
     weights, columns = (before * after).T * scales, first[:, None] + np.arange(order)
-    if len(at) * nodes > 2**15:
+    if len(at) * nodes > DENSE_ENTRIES:
         rows = order * np.arange(len(at) + 1)
         return csr_array((weights.ravel(), columns.ravel(), rows), (len(at), nodes))
     matrix = np.zeros((len(at), nodes))

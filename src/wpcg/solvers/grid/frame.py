@@ -5,11 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wpcg.core.domain import Domain
+from wpcg.core.domain import Box
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.solvers.grid.fields import WALL, Fields, mean
+from wpcg.solvers.grid.local import hull
+
+NEWTON_STEPS = 60
+SHORTENINGS = 0.25 ** np.arange(8)  # of a step that does not lower the proximal objective
+STRETCHES = (0.1, 10)  # the range of one step's stretch, beyond which its model is no guide
+CLOSE_ENOUGH = 0.02  # sds: the finite-volume step does the rest
 
 
 def moved(marginal: GridMarginal, shift: Array, stretch: Array | float = 1.0) -> GridMarginal:
@@ -19,12 +25,23 @@ def moved(marginal: GridMarginal, shift: Array, stretch: Array | float = 1.0) ->
     return replace(marginal, lattice=Lattice(lower, old.spacing * stretch, old.shape))
 
 
-def within(lattice: Lattice, domain: Domain) -> bool:
-    """Whether the window keeps clear of the bounds, and so is free to move."""
-    room = lattice.spacing / 4
-    return bool(
-        (lattice.lower - room > domain.lower).all() and (lattice.upper + room < domain.upper).all()
+def shifted(marginal: GridMarginal, shift: Array, box: Box) -> GridMarginal:
+    """The marginal shifted as far as the walls allow, and by whole cells along a periodic axis."""
+    lattice, mass = marginal.lattice, marginal.mass
+    for axis in np.flatnonzero(box.periodic).tolist():
+        mass = np.roll(mass, round(shift[axis] / lattice.spacing[axis]), axis)
+    allowed = shift.clip(
+        np.minimum(box.lower - lattice.lower, 0), np.maximum(box.upper - lattice.upper, 0)
     )
+    if not (allowed * clear(lattice, box)).any():
+        return marginal if mass is marginal.mass else replace(marginal, mass=mass)
+    return moved(replace(marginal, mass=mass), allowed * clear(lattice, box))
+
+
+def clear(lattice: Lattice, box: Box) -> Array:
+    """For each axis, whether the window keeps clear of the walls, and so is free to move."""
+    room = lattice.spacing / 4
+    return np.asarray((lattice.lower - room > box.lower) & (lattice.upper + room < box.upper))
 
 
 @dataclass(frozen=True)
@@ -59,20 +76,23 @@ def best_frame(
     fields: Fields, j: int, outer: Callable[[Lattice], Array], origin: GridMarginal, tau: float
 ) -> Frame:
     """Minimise the proximal objective over shifts and stretches, roughly, by Newton's method."""
-    dim, domain = origin.dim, fields.blocks[j].domain
+    dim, box = origin.dim, fields.boxes[j]
+    free = np.r_[clear(origin.lattice, box), clear(origin.lattice, box) & (not fields.fronts)]
     variance = origin.moments[1].diagonal()
 
     def visit(frame: Frame) -> tuple[GridMarginal, float]:
         marginal = frame.marginal
-        if not within(marginal.lattice, domain):
+        if (free[:dim] & ~clear(marginal.lattice, box)).any():
             return marginal, np.inf
         field = outer(marginal.lattice) + fields.own_field(j, marginal) / 2
         distance = frame.shift @ frame.shift + variance @ (frame.stretch - 1) ** 2
         return marginal, fields.internal(j, marginal) + mean(field, marginal) + distance / (2 * tau)
 
-    frame = Frame(origin, np.zeros(dim), np.ones(dim))
+    frame = still = Frame(origin, np.zeros(dim), np.ones(dim))
+    if not free.any():
+        return still
     marginal, value = visit(frame)
-    for _ in range(60):
+    for _ in range(NEWTON_STEPS):
         if not value < np.inf or (field := outer(marginal.lattice)).max() >= WALL:
             break
         gradient, hessian = _derivatives(marginal, field, fields.own_field(j, marginal))
@@ -82,19 +102,21 @@ def best_frame(
         hessian += np.diag(np.r_[scale**2 / tau, scale**2 / tau + pressure])
         if not np.isfinite(hessian).all():
             break
-        values, vectors = np.linalg.eigh(hessian)
-        step = -vectors @ (gradient @ vectors / (np.abs(values) + 1e-12 * np.abs(values).max()))
-        for length in 0.25 ** np.arange(8):
-            shift, stretch = length * step[:dim], (1 + length * step[dim:]).clip(0.1, 10)
+        values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
+        step, sizes = np.zeros(2 * dim), np.abs(values) + 1e-12 * np.abs(values).max()
+        step[free] = -vectors @ (gradient[free] @ vectors / sizes)
+        for length in SHORTENINGS:
+            shift, stretch = length * step[:dim], (1 + length * step[dim:]).clip(*STRETCHES)
             trial = Frame(origin, frame.shift + scale * shift, frame.stretch * stretch)
             if (found := visit(trial))[1] < value:
                 break
         else:
             break
         frame, (marginal, value) = trial, found
-        if length * np.abs(step).max() < 0.02:
+        if length * np.abs(step).max() < CLOSE_ENOUGH:
             break
-    return frame
+    swept = hull([origin.lattice, marginal.lattice], 4 * origin.lattice.size)
+    return frame if fields.passages(j, swept) is None else still  # else mass could jump a wall
 
 
 def _derivatives(marginal: GridMarginal, outer: Array, own: Array) -> tuple[Array, Array]:

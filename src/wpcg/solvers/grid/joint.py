@@ -1,19 +1,36 @@
 """All blocks at once, linearised at a state: how far the minimiser is, and a step towards it."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import profile
 from wpcg.core.state import State
-from wpcg.solvers.grid.fields import WALL, GridMemory, grids, mean, objective
-from wpcg.solvers.grid.frame import moved, within
+from wpcg.solvers.grid.fields import (
+    GridMemory,
+    flat,
+    grids,
+    mean,
+    objective,
+    slopes,
+    split,
+    with_masses,
+)
+from wpcg.solvers.grid.frame import shifted
 from wpcg.solvers.grid.newton import DAMPING, newton_step
-from wpcg.solvers.grid.response import settle
-from wpcg.solvers.grid.symmetry import symmetries
+from wpcg.solvers.grid.response import keeping_mass, settle
+from wpcg.solvers.grid.symmetry import distances, symmetries
+
+# The share of its residual that Newton's step leaves. Unless F is known to be convex, a soft mode
+# may hide in a small part of it.
+CONVEX_FORCING, FORCING = 0.02, 1e-3
+UNMOVED = 1e-4  # a motion whose axes cancel to this share leaves the state as it is
+FAR = 0.5  # sds: a step that shifts a block farther must take its window along
+FARTHEST = 1e6  # multiples of such a shift that are tried
+LEAST_DAMPING = 1e-9  # about the rounding of a curvature
+HALVINGS = 10  # of a step that does not lower F
+TOO_SHORT = 1e-4  # a step whose gain in F is lost in rounding, and which is taken on trust
 
 
 def joint(state: State) -> "Joint":
@@ -21,62 +38,56 @@ def joint(state: State) -> "Joint":
     return state.cached(Joint, lambda: Joint(state))
 
 
-def distance(a: GridMarginal, b: GridMarginal) -> float:
-    """The largest gap in a mean, an sd or half a covariance, in units of the first's sds."""
-    (mean_a, cov_a), (mean_b, cov_b), scale = a.moments, b.moments, a.scale
-    shape = np.abs(cov_a - cov_b) / np.outer(scale, scale) / 2
-    return float(max((np.abs(mean_a - mean_b) / scale).max(), shape.max()))
-
-
 class Joint:
     """Fields and changes of mass are flat vectors that run through every block's cells."""
 
     def __init__(self, state: State[GridMemory]) -> None:
         self.state, self.fields, self.marginals = state, state.memory.fields, grids(state)
-        self._ends = np.cumsum([m.mass.size for m in self.marginals])[:-1]
-        holding, residuals, slopes = [], [], []
+        holding, residuals, self._losses = [], [], []
         for j, marginal in enumerate(self.marginals):
-            law, volume = self.fields.laws[j], marginal.lattice.volume
-            internal, total = law.potential(marginal.mass / volume), self.fields.total(state, j)
-            total = total - mean(total + internal, marginal)
+            law, volumes, occupied = (
+                self.fields.laws[j],
+                marginal.lattice.volumes,
+                marginal.mass > 0,
+            )
+            internal, total = law.potential(marginal.mass / volumes), self.fields.total(state, j)
+            total = total - (mean(total, marginal) + mean(internal, marginal))
             # The field to which the present masses are the response.
-            holding.append(np.where(marginal.mass > 0, -internal, np.maximum(total, -internal)))
+            holding.append(np.where(occupied | (total < -internal), -internal, total))
             residuals.append(total - holding[-1])
-            slopes.append(law.density(internal)[1] * volume * (marginal.mass > 0))
-        self._holding, self._residual = _flat(holding), _flat(residuals)
-        self._slopes = [(s, s / max(s.sum(), 1e-300)) for s in slopes]
+            self._losses.append(keeping_mass(law.density(internal)[1] * volumes * occupied))
+        self._holding, self._residual = holding, flat(residuals)
 
     def split(self, vector: Array) -> list[Array]:
-        parts = np.split(vector, self._ends)
-        return [p.reshape(m.mass.shape) for p, m in zip(parts, self.marginals, strict=True)]
+        return split(vector, self.marginals)
 
-    @cached_property
-    def symmetries(self) -> list[list[Array]]:
-        return symmetries(self.state)
-
-    def indifferent(self, direction: Array) -> bool:
-        """Whether shifting all blocks this way is a symmetry of F."""
-        if not self.symmetries:
+    def indifferent(self, shifts: list[Array]) -> bool:
+        """Whether shifting the blocks so is a symmetry of F."""
+        if not (motions := symmetries(self.state)):
             return False
-        motions = np.stack([velocities[0].ravel() for velocities in self.symmetries], 1)
-        wanted = np.resize(direction, len(motions))
-        return bool(np.allclose(motions @ np.linalg.lstsq(motions, wanted)[0], wanted, atol=1e-3))
+        wanted = np.zeros_like(motions[0].rates)
+        wanted[:, : len(shifts[0])] = shifts
+        along = sum(np.vdot(motion.rates, wanted) ** 2 for motion in motions)
+        return bool(along >= (1 - UNMOVED) * np.vdot(wanted, wanted))
 
     @cached_property
     def _neutral(self) -> list[tuple[Array, Array]]:
         """Orthonormal rises of the field that move the state along a symmetry, and their losses."""
         found: list[tuple[Array, Array]] = []
-        for velocities in self.symmetries:
+        for motion in symmetries(self.state):
             terms = []
-            for j, (m, velocity) in enumerate(zip(self.marginals, velocities, strict=True)):
-                total = self.fields.total(self.state, j)
-                slopes = [np.gradient(total, h, axis=a) for a, h in enumerate(m.lattice.spacing)]
-                terms.append(np.stack(slopes, -1).reshape(velocity.shape) * velocity)
-            rise, gross = _flat([t.sum(1) for t in terms]), _flat([t[:, 0] for t in terms])
+            for j, m in enumerate(self.marginals):
+                total, periodic = self.fields.total(self.state, j), self.fields.boxes[j].periodic
+                velocity = motion.velocity(j, m.lattice.points)
+                terms.append(
+                    np.reshape(slopes(total, m.lattice, periodic), (m.dim, -1)) * velocity.T
+                )
+            by_axis = np.concatenate(terms, 1)
+            rise = by_axis.sum(0)
             for known, lost in found:
                 rise = rise - np.vdot(lost, rise) * known
             size = np.vdot(rise, lost := self._loss(rise))
-            if size > 1e-4 * np.vdot(gross, self._loss(gross)) > 0:  # else the state is unmoved
+            if size > UNMOVED * sum(np.vdot(part, self._loss(part)) for part in by_axis) > 0:
                 found.append((rise / np.sqrt(size), lost / np.sqrt(size)))
         return found
 
@@ -91,67 +102,42 @@ class Joint:
         return self._loss(self.across(rise))
 
     def _loss(self, rise: Array) -> Array:
-        parts = zip(self.split(rise), self._slopes, strict=True)
-        return _flat([slope * (part - np.vdot(share, part)) for part, (slope, share) in parts])
+        return flat([loss(part) for loss, part in zip(self._losses, self.split(rise), strict=True)])
 
     def interact(self, change: Array) -> Array:
         """How the fields change with the masses."""
-        changes, lattices = self.split(change), [m.lattice for m in self.marginals]
-        potential = self.state.problem.potential
-        out = [np.zeros_like(part) for part in changes]
-        if len(changes) > 1 and not potential.pairwise:
-            out = self._by_difference(changes)
-        for j, lattice in enumerate(lattices):
-            if (own := self.fields.own(j, lattice)) is not None:
-                out[j] += own(changes[j])
-            for i, kernel in potential.partners(j).items():
-                out[j] -= self.fields.convolution(kernel, lattices[i], lattice)(changes[i])
-        return _flat(out)
-
-    def _by_difference(self, changes: list[Array]) -> list[Array]:
-        size = 1e-4 if self.fields.like.element_size() == 8 else 1e-2
-        size /= max(np.abs(change).sum() for change in changes) + 1e-200
-        masses = [(m.mass + size * c).clip(0) for m, c in zip(self.marginals, changes, strict=True)]
-        other = self._with([mass / mass.sum() for mass in masses])
-        out = []
-        for j, marginal in enumerate(self.marginals):
-            new, old = (
-                self.fields.outer(s.average, j, marginal.lattice) for s in (other, self.state)
-            )
-            out.append(np.where(np.maximum(new, old) < WALL, (new - old) / size, 0.0))
-        return out
-
-    def _with(self, masses: list[Array]) -> State:
-        pairs = enumerate(zip(self.marginals, masses, strict=True))
-        return self.state.moved({j: replace(old, mass=mass) for j, (old, mass) in pairs})
+        return flat(self.fields.interact(self.state, self.split(change)))
 
     def after(self, rise: Array) -> State:
         """The blocks' response to this rise of the fields that hold them."""
-        parts = zip(self.fields.laws, self.marginals, self.split(self._holding + rise), strict=True)
-        return self._with([settle(law, m.lattice.volume, field).mass for law, m, field in parts])
+        parts = zip(self.fields.laws, self.marginals, self._holding, self.split(rise), strict=True)
+        masses = [settle(law, m.lattice.volumes, held + up).mass for law, m, held, up in parts]
+        return with_masses(self.state, masses)
 
     def shifts(self, rise: Array) -> list[Array]:
         """How far each mean moves, to first order."""
         return [
-            -np.array([profile(lost, a) @ (x - x.mean()) for a, x in enumerate(m.lattice.axes)])
+            -np.array([profile(lost, a) @ (x - x[0]) for a, x in enumerate(m.lattice.axes)])
             for m, lost in zip(self.marginals, self.split(self.loss(rise)), strict=True)
         ]
 
     def translated(self, shifts: list[Array], length: float) -> State:
-        """The state with the lattices shifted, but for those that a bound holds."""
-        updates = {}
-        for j, (old, shift) in enumerate(zip(self.marginals, shifts, strict=True)):
-            new, domain = moved(old, length * shift), self.fields.blocks[j].domain
-            if within(old.lattice, domain) and within(new.lattice, domain):
-                updates[j] = new
-        return self.state.moved(updates)
+        """The state with the blocks shifted, as far as the walls allow."""
+        parts = enumerate(zip(self.marginals, shifts, self.fields.boxes, strict=True))
+        return self.state.moved(
+            {j: shifted(m, length * shift, box) for j, (m, shift, box) in parts}
+        )
 
     @cached_property
     def step(self) -> Array:
         """Newton's step for the fields."""
-        # Without a known convexity, a soft mode may hide in a small part of the residual.
-        accuracy = 0.02 if self.fields.convex else 1e-3
-        return self.across(newton_step(self._residual, self.loss, self.interact, accuracy))
+        forcing = CONVEX_FORCING if self.fields.convex else FORCING
+        return self.across(newton_step(self._residual, self.loss, self.interact, forcing))
+
+    def undamped(self) -> State:
+        """Where Newton's step leads if modes that are all but flat get their full share of it."""
+        step = newton_step(self._residual, self.loss, self.interact, FORCING, LEAST_DAMPING)
+        return self.after(self.across(step))
 
     @cached_property
     def target(self) -> State:
@@ -162,29 +148,29 @@ class Joint:
     def remaining(self) -> float:
         """The length of Newton's step: in moments, or as the mass that it moves if that is more."""
         pairs = zip(self.marginals, grids(self.target), strict=True)
-        return max(max(distance(a, b), np.abs(a.mass - b.mass).sum() / 2) for a, b in pairs)
+        moved = max(np.abs(a.mass - b.mass).sum() / 2 for a, b in pairs)
+        return float(max(distances(self.state, self.target).max(), moved))
 
     def improved(self) -> State:
         """The state after as much of Newton's step as lowers F."""
-        value, shifts = objective(self.state), self.shifts(self.step)
-        reach = max(np.abs(s / m.scale).max() for s, m in zip(shifts, self.marginals, strict=True))
-        lost = self.loss(self.step)
-        # Where F is flatter than the damping, Newton's step falls far short.
-        flat = np.vdot(lost, self._residual) < 2 * DAMPING * np.vdot(lost, self.step)
-        if reach > 0.5 or (flat and reach > self.remaining / 2):  # the windows must come too
-            best, length = self.state, 1.0
-            while objective(trial := self.translated(shifts, length)) < objective(best):
-                best, length = trial, 2 * length
-                if length > 1e6:
-                    break
-            if best is not self.state:
-                return best
-        for length in 0.5 ** np.arange(10):
+        value = objective(self.state)
+        if not self.fields.weak and (slid := self._slid()) is not self.state:
+            return slid
+        for length in 0.5 ** np.arange(HALVINGS):
             trial = self.target if length == 1 else self.after(length * self.step)
-            if objective(trial) <= value + 1e-13 * abs(value) or self.remaining < 1e-4:
+            if objective(trial) <= value + 1e-13 * abs(value) or self.remaining < TOO_SHORT:
                 return trial
         return self.state
 
-
-def _flat(parts: list[Array]) -> Array:
-    return np.concatenate([part.ravel() for part in parts])
+    def _slid(self) -> State:
+        """The best state along the shift in Newton's step, if the windows have to come too."""
+        shifts, lost = self.shifts(self.step), self.loss(self.step)
+        reach = max(np.abs(s / m.scale).max() for s, m in zip(shifts, self.marginals, strict=True))
+        # Where F is flatter than the damping, Newton's step falls far short.
+        soft = np.vdot(lost, self._residual) < 2 * DAMPING * np.vdot(lost, self.step)
+        best, length = self.state, 1.0
+        while (reach > FAR or (soft and reach > self.remaining / 2)) and length <= FARTHEST:
+            if not objective(trial := self.translated(shifts, length)) < objective(best):
+                break
+            best, length = trial, 2 * length
+        return best

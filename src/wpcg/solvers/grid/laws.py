@@ -5,11 +5,22 @@ from abc import ABC, abstractmethod
 import numpy as np
 import torch
 
-from wpcg.core.energies import Entropy, InternalEnergy, PorousMedium
+from wpcg.core.energies import Congestion, Entropy, InternalEnergy, PorousMedium
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 
+Volumes = Array | float  # of every cell, or of each
+
 TINY = 1e-300
+LEVEL_STEPS = 200  # enough for bisection alone to reach rounding
+TRUSTED_STEPS = 20  # after which every other step bisects, in case Newton's cycle
+MASS_ERROR = 1e-13  # left by the search for a level: a little above the rounding of the sum
+EXPONENTS = (-600, 300)  # of a density: no slow subnormal numbers, and no overflow in a sum
+LOG_DENSITIES = np.linspace(-100, 70, 1701)  # the first knots of a tabulated law
+TABLE_ERROR = 1e-6  # in log ρ between knots: far below any lattice's error
+MOST_KNOTS, HALVINGS = 2**20, 45  # the latter find a ceiling of ρ to rounding
+NO_DIFFUSION = 1e-100  # the rise of the potential that fills a cell when nothing diffuses
+YIELDING = 1e-12  # the slope of ρ above a hard limit, relative to that below: Newton needs some
 
 
 class Law(ABC):
@@ -31,22 +42,31 @@ class Law(ABC):
         """ρh'(ρ) − h(ρ). Its integral is the energy scale of a block: for entropy, the weight."""
         return np.asarray(density * self.potential(density) - self.energy(density))
 
-    def level(self, field: Array, volume: float) -> float:
+    def curvature(self, density: Array) -> Array:
+        """h''(ρ)."""
+        return 1 / self.density(self.potential(density))[1]
+
+    def softened(self, rise: float) -> "Law":
+        """A law whose density does not jump: it fills up while the potential rises by ``rise``."""
+        return self
+
+    def level(self, field: Array, volumes: Volumes) -> float:
         """The C for which the density of C − field has mass one, by bracketed Newton steps."""
-        least = field.min()
-        even, single = self.potential(np.array([1 / field.size, 1.0]) / volume)
+        least, volumes = field.min(), np.broadcast_to(volumes, field.shape)
+        even, single = self.potential(1 / np.array([volumes.sum(), volumes.min()]))
         low, high = even, min(single, even + field.max() - least)
-        heights = field[field <= least + high - self.potential(np.zeros(1))[0]] - least
+        reached = field <= least + high - self.potential(np.zeros(1))[0]
+        heights, volumes = field[reached] - least, volumes[reached]
         level = min(high, even + np.median(heights))
-        for count in range(200):
+        for count in range(LEVEL_STEPS):
             density, slope = self.density(level - heights)
-            mass, rate = density.sum() * volume, slope.sum() * volume
+            mass, rate = density @ volumes, slope @ volumes
             low, high = (low, level) if mass > 1 else (level, high)
-            if abs(mass - 1) < 1e-13 or high - low <= 4e-16 * abs(level):
+            if abs(mass - 1) < MASS_ERROR or high - low <= 4e-16 * abs(level):
                 break
             # Newton's step on √mass, which is close to linear for the usual h.
             newton = level - 2 * (mass - np.sqrt(mass)) / rate if rate > 0 else np.nan
-            trusted = low < newton < high and (count < 20 or count % 2)
+            trusted = low < newton < high and (count < TRUSTED_STEPS or count % 2)
             level = newton if trusted else (low + high) / 2
         return float(least + level)
 
@@ -63,12 +83,12 @@ class _Entropy(Law):
 
     def density(self, potential: Array) -> tuple[Array, Array]:
         exponent = potential / self.weight - 1
-        density = np.exp(exponent.clip(-600, 300)) * (exponent > -600)  # no slow subnormals
+        density = np.exp(exponent.clip(*EXPONENTS)) * (exponent > EXPONENTS[0])
         return density, density / self.weight
 
-    def level(self, field: Array, volume: float) -> float:
+    def level(self, field: Array, volumes: Volumes) -> float:
         least = field.min()
-        mass = self.density(least - field)[0].sum() * volume
+        mass = integral(self.density(least - field)[0], volumes)
         return float(least - self.weight * np.log(mass))
 
 
@@ -88,19 +108,81 @@ class _Power(Law):
         return density, power * density / (positive + TINY)
 
 
+class _Quadratic(_Power):
+    """The paper's h, for which ρ is piecewise linear in the potential."""
+
+    def __init__(self, weight: float) -> None:
+        super().__init__(2, weight)
+
+    def energy(self, density: Array) -> Array:
+        return np.asarray(self.weight * density * density)
+
+    def pressure(self, density: Array) -> Array:
+        return self.energy(density)
+
+    def potential(self, density: Array) -> Array:
+        return 2 * self.weight * density
+
+    def density(self, potential: Array) -> tuple[Array, Array]:
+        rate = 0.5 / self.weight
+        return np.maximum(potential, 0) * rate, (potential > 0) * rate
+
+    def level(self, field: Array, volumes: Volumes) -> float:
+        """Michelot's projection on the simplex: drop the cells above the level, and repeat."""
+        if not isinstance(volumes, float):
+            return super().level(field, volumes)
+        least, depth = field.min(), 2 * self.weight / volumes
+        heights = field.ravel() - least
+        while True:
+            level = (depth + heights.sum()) / len(heights)
+            if len(below := heights[heights < level]) in (0, len(heights)):
+                return float(least + level)
+            heights = below
+
+
+class _Limited(Law):
+    """A law that holds up to the density ``limit``, and there becomes all but rigid."""
+
+    def __init__(self, below: Law, limit: float, hard: bool = False) -> None:
+        self._below, self._limit, self._hard = below, limit, hard
+        self._full = below.potential(np.array([limit]))[0]
+        self._yield = YIELDING * below.density(np.array([self._full]))[1][0]
+
+    def softened(self, rise: float) -> Law:
+        return _Limited(_Quadratic(rise / self._limit / 2), self._limit) if self._hard else self
+
+    def energy(self, density: Array) -> Array:
+        allowed = np.minimum(density, self._limit)  # only a start exceeds it by more than rounding
+        return self._below.energy(allowed)
+
+    def pressure(self, density: Array) -> Array:
+        return self._below.pressure(np.minimum(density, self._limit))
+
+    def potential(self, density: Array) -> Array:
+        allowed = np.minimum(density, self._limit)
+        return np.asarray(self._below.potential(allowed) + (density - allowed) / self._yield)
+
+    def density(self, potential: Array) -> tuple[Array, Array]:
+        density, slope = self._below.density(allowed := np.minimum(potential, self._full))
+        excess = potential - allowed
+        return density + self._yield * excess, np.where(excess > 0, self._yield, slope)
+
+
 class _Tabulated(Law):
     """A user's h', piecewise linear in log ρ between knots that are added until it is accurate."""
 
     def __init__(self, energy: InternalEnergy) -> None:
         self._energy = energy
-        logs = np.linspace(-100, 70, 1701)
-        for _ in range(45):
+        logs = LOG_DENSITIES
+        for _ in range(HALVINGS):
             middles = (logs[1:] + logs[:-1]) / 2
             values, between = self._derivative(logs), self._derivative(middles)
             bend = np.abs(between - (values[1:] + values[:-1]) / 2) - 1e-13 * np.abs(between)
-            rough = (bend * np.diff(logs) > 1e-6 * np.diff(values)) & (np.diff(logs) > 1e-6)
+            rough = (bend * np.diff(logs) > TABLE_ERROR * np.diff(values)) & (
+                np.diff(logs) > TABLE_ERROR
+            )
             rough |= np.isfinite(values[1:]) != np.isfinite(values[:-1])  # ρ has a ceiling
-            if not rough.any() or len(logs) > 2**20:
+            if not rough.any() or len(logs) > MOST_KNOTS:
                 break
             logs = np.union1d(logs, middles[rough])
         values = self._derivative(logs)
@@ -136,10 +218,20 @@ class _Tabulated(Law):
         return density, density * rate
 
 
+def integral(values: Array, volumes: Volumes) -> float:
+    """Of a function that has these values on the cells."""
+    return float(values.sum() * volumes if isinstance(volumes, float) else np.vdot(values, volumes))
+
+
 def law_of(energy: InternalEnergy) -> Law:
     """The law of an internal energy, in closed form where it has one."""
     if isinstance(energy, Entropy):
         return _Entropy(energy.weight)
     if isinstance(energy, PorousMedium):
-        return _Power(energy.exponent, energy.weight)
+        quadratic = energy.exponent == 2
+        return _Quadratic(energy.weight) if quadratic else _Power(energy.exponent, energy.weight)
+    if isinstance(energy, Congestion):
+        if energy.diffusion is not None:
+            return _Limited(law_of(energy.diffusion), energy.limit)
+        return _Limited(_Quadratic(NO_DIFFUSION / energy.limit), energy.limit, hard=True)
     return _Tabulated(energy)

@@ -1,6 +1,7 @@
 """Looking for another equilibrium with a lower F. The search is wide, but proves nothing."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
@@ -12,31 +13,52 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.state import State
 from wpcg.solvers.grid.fields import grids, mean, objective
-from wpcg.solvers.grid.frame import moved
-from wpcg.solvers.grid.joint import joint
-from wpcg.solvers.grid.step import sweep
+from wpcg.solvers.grid.frame import moved, shifted
+from wpcg.solvers.grid.local import pooled
 from wpcg.solvers.grid.survey import other_well, probing, sketch
-from wpcg.solvers.grid.window import Window
 
-SQUEEZES = 0.4 ** np.arange(1, 6)
+SQUEEZES = 0.4 ** np.arange(1, 6)  # of a block, down to a hundredth of its width
 EXCHANGES = 15  # the most pairs that are tried
-SWEEPS = 3  # with which a candidate is relaxed before it is judged
+LUMPS = {1: 8, 2: 2}  # along each axis, that stand for a block while it is carried about
+STIRS = 4  # random rearrangements of blocks that have fronts
+STIR_STRENGTH = 3.0  # the sd of the log of the factor by which one reweights a block
+STIR_WAVES = 6  # plane waves in that log, each about as long as the block is wide
 
 
-def lower_state(state: State, windows: Sequence[Window], margin: float) -> State | None:
-    """A state whose F is lower by ``margin``: blocks moved, squeezed or exchanged, and relaxed."""
-    bar = objective(state) - margin
-    for search in (_moved, _squeezed, _exchanged):
+def lower_state(state: State, relax: Callable[[State], State], bar: float) -> State | None:
+    """A state whose F is below ``bar``: the blocks rearranged, and then relaxed."""
+    searches = (_stirred if state.memory.fields.fronts else _squeezed, _exchanged)
+    for search in (_moved, *searches):
         for candidate in search(state):
             try:
-                for _ in range(SWEEPS):
-                    if not objective(candidate) < bar:
-                        candidate = joint(sweep(candidate, windows)).improved()
-                if objective(candidate) < bar:
-                    return candidate
+                if objective(relaxed := relax(candidate)) < bar:
+                    return relaxed
             except DivergenceError:
                 continue
     return None
+
+
+def stirred(marginal: GridMarginal, random: np.random.Generator, strength: float) -> GridMarginal:
+    """The marginal reweighted by a smooth random factor."""
+    scores = (marginal.lattice.points - marginal.moments[0]) / marginal.scale
+    phases = scores @ random.normal(size=(marginal.dim, STIR_WAVES))
+    waves = np.cos(phases + random.uniform(0, 2 * np.pi, STIR_WAVES)).sum(1)
+    logs = strength * np.sqrt(2 / STIR_WAVES) * waves.reshape(marginal.mass.shape)
+    mass = marginal.mass * np.exp(logs)
+    return replace(marginal, mass=mass / mass.sum())
+
+
+def _stirred(state: State) -> Iterator[State]:
+    """Species that cannot pass through each other keep whatever order they start in."""
+    problem, marginals, random = state.problem, grids(state), np.random.default_rng(0)
+    if problem.local is not None:
+        marginals = [pooled(marginals, marginals[0].lattice)] * len(marginals)
+    general = len(marginals) > 1 and not problem.potential.pairwise
+    if general or problem.potential.kernels or any(b.interaction for b in problem.blocks):
+        for _ in range(STIRS):
+            yield state.moved(
+                {j: stirred(m, random, STIR_STRENGTH) for j, m in enumerate(marginals)}
+            )
 
 
 def _moved(state: State) -> Iterator[State]:
@@ -55,7 +77,7 @@ def _moved_together(
 ) -> Iterator[State]:
     blocks, marginals = state.problem.blocks, grids(state)
     first = marginals[members[0]]
-    lumps = {j: marginals[j].clusters(8 if first.dim == 1 else 2) for j in felt}
+    lumps = {j: marginals[j].clusters(LUMPS[first.dim]) for j in felt}
 
     def energy(shifts: Array) -> Array:
         total = np.zeros(len(shifts))
@@ -65,18 +87,19 @@ def _moved_together(
         return total
 
     half = (first.lattice.upper - first.lattice.lower) / 2
-    if felt and (shift := other_well(energy, half, first.scale)) is not None:
+    if (
+        felt
+        and (shift := other_well(energy, half, first.scale, blocks[members[0]].box)) is not None
+    ):
         yield from _placed(state, dict.fromkeys(members, shift))
 
 
 def _placed(state: State, shifts: Mapping[int, Array]) -> Iterator[State]:
-    """The state with these blocks shifted, unless one of them would cross a bound."""
-    updates = {j: moved(grids(state)[j], shift) for j, shift in shifts.items()}
-    for j, marginal in updates.items():
-        corners = np.array([marginal.lattice.lower, marginal.lattice.upper])
-        if not state.problem.blocks[j].domain.contains(corners).all():
-            return
-    yield state.moved(updates)
+    """The state with these blocks shifted, unless the walls hold them all where they are."""
+    marginals, boxes = grids(state), state.memory.fields.boxes
+    updates = {j: shifted(marginals[j], shift, boxes[j]) for j, shift in shifts.items()}
+    if any(new is not marginals[j] for j, new in updates.items()):
+        yield state.moved(updates)
 
 
 def _squeezed(state: State) -> Iterator[State]:

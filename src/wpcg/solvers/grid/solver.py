@@ -6,8 +6,8 @@ import numpy as np
 import torch
 
 from wpcg.core import limits
-from wpcg.core.block import Block
-from wpcg.core.errors import check_count, check_positive
+from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
@@ -16,10 +16,14 @@ from wpcg.solvers.grid.checks import GridChecks
 from wpcg.solvers.grid.fields import Fields, GridMemory, grids, objective
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.start import start
-from wpcg.solvers.grid.step import Step, variation_variance
+from wpcg.solvers.grid.step import Step
+from wpcg.solvers.grid.symmetry import distance
 from wpcg.solvers.grid.window import Window
 
 CELLS = {1: 512, 2: 48}  # by dimension
+PER_DETAIL = {1: 32, 2: 16}  # cells across a block for each within the scale of its finest detail
+TAIL, TAILS = 1e-3, (1e-13, 1e-6)  # left outside a window: a share of ``accuracy``, and its range
+FEWEST_CELLS, LEAST_MAX_CELLS = 8, 256
 
 # Overflow and NaN are looked for in the results, and end a run as diverged.
 quiet = np.errstate(all="ignore")
@@ -42,43 +46,59 @@ class Grid(Solver):
     name = "grid"
     default_tolerance = 1e-5
     default_iterations = 500
+    supports = frozenset({"box", "periodic", "congestion", "local"})
 
     cells: int | None = None
     accuracy: float = 2e-4
     max_cells: int = 512**2
 
     def __post_init__(self) -> None:
-        check_count("max_cells", self.max_cells, least=256, most=limits.MAX_GRID_CELLS)
+        check_count("max_cells", self.max_cells, least=LEAST_MAX_CELLS, most=limits.MAX_GRID_CELLS)
         check_positive("accuracy", self.accuracy)
         if self.cells is not None:
-            check_count("cells", self.cells, least=8, most=self.max_cells)
+            check_count("cells", self.cells, least=FEWEST_CELLS)
+            self._check_cells(1)
+
+    def _check_cells(self, dim: int) -> None:
+        if self.cells is not None and (size := self.cells**dim) > self.max_cells:
+            raise InputError(
+                f"cells={self.cells:,} needs {size:,} cells in {dim}-D, above the limit of "
+                f"max_cells={self.max_cells:,}. Lower cells, or raise max_cells (to at most "
+                f"{limits.MAX_GRID_CELLS:,})."
+            )
 
     def refusal(self, problem: Problem) -> str | None:
         for block in problem.blocks:
             if block.dim > 2:
                 return f"block {block.name!r} has {block.dim} dimensions, and a grid at most 2"
-            if block.internal is None:
+            if block.internal is None and problem.local is None:
                 return f"block {block.name!r} has no internal energy, and so may have no density"
         return None
 
-    def _window(self, block: Block, refinement: float) -> Window:
-        cells = refinement * (self.cells or CELLS[block.dim])
-        tail = float(np.clip(1e-3 * self.accuracy, 1e-13, 1e-6))
-        return Window(
-            cells, cells / (16 * 2 ** (2 - block.dim)), tail, self.max_cells, block.domain
-        )
+    def _window(self, fields: Fields, j: int, refinement: float) -> Window:
+        box = fields.boxes[j]
+        cells = refinement * (self.cells or CELLS[box.dim])
+        detail = 0.0 if fields.fronts else cells / PER_DETAIL[box.dim]  # a jump has no scale
+        tail = min(max(TAIL * self.accuracy, TAILS[0]), TAILS[1])
+        return Window(cells, detail, tail, self.max_cells, box)
 
     def _windows(self, state: State) -> list[Window]:
-        return list(map(self._window, state.problem.blocks, state.memory.refinement))
+        memory = state.memory
+        return [self._window(memory.fields, *pair) for pair in enumerate(memory.refinement)]
 
     @quiet
     def init(
         self, problem: Problem, generator: torch.Generator, device: torch.device, dtype: torch.dtype
     ) -> State:
-        like = torch.empty(0, device=device, dtype=dtype)
-        marginals = tuple(start(b, self._window(b, 1.0), like) for b in problem.blocks)
-        fields = Fields(problem, like, self.accuracy / 2)
-        return State(problem, marginals, GridMemory(fields, np.ones(len(marginals))))
+        self._check_cells(max(block.dim for block in problem.blocks))
+        fields = Fields(problem, torch.empty(0, device=device, dtype=dtype), self.accuracy / 2)
+        m = len(problem.blocks)
+        marginals = tuple(start(fields, j, self._window(fields, j, 1.0)) for j in range(m))
+        return State(problem, marginals, GridMemory(fields, np.ones(m)))
+
+    def _steps(self, state: State) -> list[tuple[Step, GridMarginal]]:
+        pairs = enumerate(zip(self._windows(state), grids(state), strict=True))
+        return [(Step(state.memory.fields, state.average, j, w), m) for j, (w, m) in pairs]
 
     @quiet
     def step(self, state: State, move: Move) -> list[Update]:
@@ -100,15 +120,16 @@ class Grid(Solver):
 
     @quiet
     def optimality(self, state: State) -> float:
-        return float(joint(state).remaining)
+        if not state.memory.fields.fronts:
+            return float(joint(state).remaining)
+        if not np.isnan(state.memory.remaining):
+            return float(state.memory.remaining)
+        # Under a set τ. Blocks that hold each other in place are left to the checks.
+        return max(distance(m, step.minimiser(m, m.lattice)) for step, m in self._steps(state))
 
     @quiet
     def first_variation_variance(self, state: State) -> list[float]:
-        fields = state.memory.fields
-        return [
-            variation_variance(fields, j, m, fields.outer(state.average, j, m.lattice))
-            for j, m in enumerate(grids(state))
-        ]
+        return [step.variation_variance(marginal) for step, marginal in self._steps(state)]
 
     @property
     def acceleration(self) -> GridAcceleration:

@@ -7,24 +7,41 @@ from functools import partial
 
 import numpy as np
 
+from wpcg.core.energies import Congestion
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.grid import GridMarginal
-from wpcg.core.marginals.lattice import Lattice, faces
+from wpcg.core.marginals.grid import EMPTY, GridMarginal
+from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.potential import Average
 from wpcg.core.state import State
-from wpcg.solvers.grid.fields import WALL, Fields, grids, mean
+from wpcg.solvers.grid.fields import WALL, Fields, grids, mean, rise_across_cells
 from wpcg.solvers.grid.frame import Frame, best_frame
+from wpcg.solvers.grid.laws import Law
+from wpcg.solvers.grid.local import shared_lattice
 from wpcg.solvers.grid.newton import equilibrate
+from wpcg.solvers.grid.obstacles import remap_by_room, rooms
 from wpcg.solvers.grid.response import Response, settle
 from wpcg.solvers.grid.survey import leaks
 from wpcg.solvers.grid.transport import Transport
 from wpcg.solvers.grid.window import Window, remap
 
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser
-NEARLY_STILL = (
-    0.01  # the first variation's sd, in pressures, below which the lattice stays in place
-)
+NEARLY_STILL = 0.01  # the first variation's sd, in pressures, below which the lattice stays
+MOST_LATTICES = 120  # tried in one step; each may be several times as wide as the last
+PATIENT, PICKY = 12, 60  # lattices after which to suspect an escape, and to take any that holds it
+WIDEST, NARROWEST = (
+    1e15,
+    1e-17,
+)  # a window and a cell, relative to the first window: float64's reach
+SELF_CONSISTENCY = 0.01  # left by a block's solve for its own field, as a share of its change
+LONGEST = 1e7  # crossing times: a longer step is no different, and worse conditioned
+PASSES, PASS_CHANGE = 8, 0.02  # for the halfway mobility, and the change in mass that ends them
+NOISE = 1e-11  # of the largest mass: what a solve leaves in an empty cell
+FULL = 1e-6  # below a hard limit, as a share of it, at which a cell counts as full
+LEAST_RISE = 1e-9  # across a cell, for a hard limit in a field that is flat
+# Mobility in empty cells, relative to the fullest: that of a bell for a step of one crossing time,
+# the crossing times at which it covers the window, and a trace that keeps the matrix definite.
+BELL, FLOOD, TRACE = 0.1, 300, 1e-13
 
 
 class EscapeError(DivergenceError):
@@ -40,13 +57,6 @@ def sweep(state: State, windows: Sequence[Window]) -> State:
     return state
 
 
-def variation_variance(fields: Fields, j: int, marginal: GridMarginal, outer: Array) -> float:
-    """Var of δF/δρ_j under ρ_j."""
-    internal = fields.laws[j].potential(marginal.mass / marginal.lattice.volume)
-    variation = outer + fields.own_field(j, marginal) + internal
-    return mean((variation - mean(variation, marginal)) ** 2, marginal)
-
-
 @dataclass(frozen=True)
 class Step:
     """Block j under a fixed average of V."""
@@ -59,18 +69,52 @@ class Step:
     def outer(self, lattice: Lattice) -> Array:
         return self.fields.outer(self.average, self.j, lattice)
 
+    def felt(self, lattice: Lattice) -> Array:
+        """V_j, and what the other blocks add to the local energy."""
+        if (local := self.fields.local) is None:
+            return self.outer(lattice)
+        return self.outer(lattice) + local.cross_field(self._everyone, self.j, lattice)
+
+    @property
+    def _everyone(self) -> list[GridMarginal]:
+        return [m for m in self.average.marginals if isinstance(m, GridMarginal)]
+
+    def law(self, near: GridMarginal, lattice: Lattice) -> Law:
+        """The block's law, with any jump of the density spread over about one cell."""
+        fields, j = self.fields, self.j
+        if not fields.fronts:
+            return fields.laws[j]
+        near = remap(near, lattice, rough=True)
+        field = self.outer(lattice) + fields.own_field(j, near)
+        rise = mean(rise_across_cells(field, lattice, fields.boxes[j].periodic), near)
+        return fields.laws[j].softened(max(rise, LEAST_RISE))
+
+    def variation_variance(self, marginal: GridMarginal) -> float:
+        """Var of δF/δρ_j under ρ_j. Where a hard limit binds, its pressure counts."""
+        lattice, internal = marginal.lattice, self.fields.blocks[self.j].internal
+        density = marginal.mass / lattice.volumes
+        variation = self.felt(lattice) + self.fields.own_field(self.j, marginal)
+        variation = variation + self.fields.laws[self.j].potential(density)
+        if isinstance(internal, Congestion):
+            full = density >= internal.limit * (1 - FULL)
+            edge = marginal.mass * ~full
+            level = np.vdot(edge, variation) / edge.sum() if edge.any() else variation[full].max()
+            variation = np.where(full, np.maximum(variation, level), variation)
+        return mean((variation - mean(variation, marginal)) ** 2, marginal)
+
     def __call__(self, old: GridMarginal, tau: float) -> GridMarginal:
-        if tau >= UNLIMITED:
-            return self._fit(old, self.minimiser, None)
         fields, j = self.fields, self.j
         frame = Frame(old, np.zeros(old.dim), np.ones(old.dim))
-        imbalance = np.sqrt(variation_variance(fields, j, old, self.outer(old.lattice)))
-        if imbalance > NEARLY_STILL * fields.total_pressure(j, old):
+        if fields.local is not None:  # a lattice that moved would no longer be the others'
+            return self._proximal(frame, tau, shared_lattice(self._everyone, self.window))
+        if tau >= UNLIMITED:
+            return self.fit(old, self.minimiser, None)
+        if np.sqrt(self.variation_variance(old)) > NEARLY_STILL * fields.total_pressure(j, old):
             frame = best_frame(fields, j, self.outer, old, tau)
         start = frame.marginal
-        return self._fit(start, lambda _, lattice: self._proximal(frame, tau, lattice), start)
+        return self.fit(start, lambda _, lattice: self._proximal(frame, tau, lattice), start)
 
-    def _fit(
+    def fit(
         self,
         marginal: GridMarginal,
         solve: Callable[[GridMarginal, Lattice], GridMarginal],
@@ -79,7 +123,7 @@ class Step:
         """Solve again on a better lattice until the answer suits the one that it is on."""
         name, lattice = self.fields.blocks[self.j].name, marginal.lattice
         first, rounding = lattice.upper - lattice.lower, self.fields.rounding
-        for count in range(120):
+        for count in range(MOST_LATTICES):
             scale, marginal = marginal.scale, solve(marginal, lattice)
             if not np.isfinite(marginal.mass).all():
                 raise DivergenceError(f"the field on block {name!r} is NaN or overflowed")
@@ -88,16 +132,16 @@ class Step:
             if crowded and (marginal.scale > 2 * scale).any():  # escaping: more cells are wasted
                 enough = max(lattice.size, int(2 * window.cells) ** lattice.dim)
                 window = replace(window, most=min(window.most, enough))
-                if count >= 12 and also is None and self._leaks(marginal):
+                if count >= PATIENT and also is None and self._leaks(marginal):
                     break
             better = window.better(marginal, also)
-            if better is None or (count > 60 and not crowded):
+            if better is None or (count > PICKY and not crowded):
                 return marginal
             lattice = better
-            if (lattice.upper - lattice.lower > 1e15 * first).any():
+            if (lattice.upper - lattice.lower > WIDEST * first).any():
                 break
             reach = np.maximum(np.abs(lattice.lower), np.abs(lattice.upper))
-            if (lattice.spacing < np.maximum(4 * rounding * reach, 1e-17 * first)).any():
+            if (lattice.spacing < np.maximum(4 * rounding * reach, NARROWEST * first)).any():
                 if crowded:
                     break
                 raise DivergenceError(
@@ -112,33 +156,60 @@ class Step:
 
     def minimiser(self, near: GridMarginal, lattice: Lattice) -> GridMarginal:
         """The block's minimiser on one lattice; where it has several, the one reached from near."""
-        respond = partial(settle, self.fields.laws[self.j], lattice.volume)
+        lattice = self.fields.cut(self.j, lattice)
+        respond = partial(settle, self.law(near, lattice), lattice.volumes)
         # A convex F has a weak self-interaction, which the joint Newton step that follows settles.
-        rough = self.fields.convex
-        return self._solve(respond, self.outer(lattice), near, lattice, 1.0 if rough else 1e-2)
+        tolerance = 1.0 if self.fields.convex else SELF_CONSISTENCY
+        return self._solve(respond, self.felt(lattice), near, lattice, tolerance)
 
     def _proximal(self, frame: Frame, tau: float, lattice: Lattice) -> GridMarginal:
         """The step with the distance from the moved start linearised halfway along it."""
-        start, law = remap(frame.marginal, lattice), self.fields.laws[self.j]
-        outer = self.outer(lattice) + frame.cost(lattice) / tau
+        lattice = self.fields.cut(self.j, lattice)
+        start, ways = self._carried(frame.marginal, lattice), self._ways(lattice)
+        outer, law = self.felt(lattice) + frame.cost(lattice) / tau, self.law(start, lattice)
         # τ in units of the time that diffusion takes to cross the block.
-        crossing = frame.stretch * self.fields.total_pressure(self.j, start) / start.scale**2
-        tau = min(tau, 1e7 / crossing.min())
-        floor = _floor(start, tau * crossing.min())
-        transport, end = Transport(law, lattice.volume, start.mass, []), start
-        for _ in range(8):
+        drive = self.fields.total_pressure(self.j, start)
+        if self.fields.fronts:  # or the field does, since there may be no diffusion
+            drive += np.sqrt(mean((outer - mean(outer, start)) ** 2, start))
+        crossing = (frame.stretch * drive / start.scale**2).min()
+        tau = min(tau, LONGEST / crossing)
+        floor = _floor(start, tau * crossing)
+        transport, end = Transport(law, lattice.volumes, start.mass, []), start
+        for _ in range(PASSES):
             halfway = (start.mass + end.mass) / 2 + floor
             transport.conductances = [
-                (halfway[faces(axis, 0)] + halfway[faces(axis, 1)]) / 2 * rate
+                (halfway + np.roll(halfway, -1, axis)) / 2 * rate * ways[axis]
                 for axis, rate in enumerate(tau * frame.stretch / lattice.spacing**2)
             ]
-            before, end = end, self._solve(transport, outer, end, lattice, 1e-2)
-            if np.abs(end.mass - before.mass).sum() < 0.02:
+            before, end = end, self._solve(transport, outer, end, lattice, SELF_CONSISTENCY)
+            if np.abs(end.mass - before.mass).sum() < PASS_CHANGE:
                 break
         # What the solve leaves in the emptiest cells is noise, which the window would chase.
-        noise = (start.mass < 1e-14) & (end.mass < 1e-11 * end.mass.max())
+        noise = (start.mass < EMPTY) & (end.mass < NOISE * end.mass.max())
         mass = np.where(noise, 0.0, end.mass)
         return replace(end, mass=mass / mass.sum())
+
+    def _ways(self, lattice: Lattice) -> list[Array]:
+        """For each axis, whether mass can go from a cell to the next."""
+        box, clear = self.fields.boxes[self.j], self.outer(lattice) < WALL
+        passages, ways = self.fields.passages(self.j, lattice), []
+        joined = lattice.upper - lattice.lower > box.periods - lattice.spacing / 2
+        for axis in range(lattice.dim):
+            way = clear & np.roll(clear, -1, axis) & (True if passages is None else passages[axis])
+            np.moveaxis(way, axis, 0)[-1] &= box.periodic[axis] and joined[axis]
+            ways.append(way)
+        return ways
+
+    def _carried(self, marginal: GridMarginal, lattice: Lattice) -> GridMarginal:
+        """The marginal on this lattice, with nothing moved into an obstacle or across one."""
+        blocked = self.outer(lattice) >= WALL
+        if marginal.lattice != lattice and self.fields.passages(self.j, lattice) is not None:
+            old, new = (rooms(self._ways(side)) for side in (marginal.lattice, lattice))
+            marginal = remap_by_room(marginal, old, lattice, np.where(blocked, -1, new))
+        mass = remap(marginal, lattice).mass
+        if blocked.any() and mass[~blocked].any():
+            mass = np.where(blocked, 0.0, mass) / mass[~blocked].sum()
+        return replace(marginal, lattice=lattice, mass=mass)
 
     def _solve(
         self,
@@ -166,5 +237,5 @@ def _floor(start: GridMarginal, reach: float) -> Array:
     """
     scores = (start.lattice.points - start.moments[0]) / start.scale
     bell = np.exp(-np.minimum(np.square(scores).sum(1) / 2, 50)).reshape(start.mass.shape)
-    share = 0.1 * min(reach, 1.0) ** 2 * bell + min(reach / 300, 1.0) ** 4 + 1e-13
+    share = BELL * min(reach, 1.0) ** 2 * bell + min(reach / FLOOD, 1.0) ** 4 + TRACE
     return np.asarray(share * start.mass.max())

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from wpcg.core.block import Block
+from wpcg.core.domain import Box
 from wpcg.core.fields import Field, SumField, interaction_field
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
@@ -23,6 +24,13 @@ Probe = Callable[[Array], Array]
 ZOOMS = np.array([2.0, 4, 8, 16, 64, 256, 1024])  # windows searched, as multiples of the block's
 SIDE = {1: 256, 2: 20}  # points across each
 SEARCHES = 6  # wells followed downhill
+SQUARE_FROM = 8  # the zoom beyond which a window is square, whatever the block's shape
+FAR = np.logspace(6, 12, 8)  # sds at which to ask whether anything still confines a block
+RAYS = 16  # directions of those points in the plane, turned off the axes by:
+TURN = 0.382
+STILL_FALLING = 0.01  # pressures by which the cost of escaping may fall from one half of FAR on
+LUMPS = {1: 32, 2: 4}  # along each axis, that stand for a density seen from afar
+DESCENT_STEPS, SHRINK = 30, 0.4  # of the pattern search; the latter is also its inner point
 
 
 def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
@@ -30,6 +38,7 @@ def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
 
     def probe(points: Array) -> Array:
         values = np.full(len(points), np.inf)
+        points = block.domain.wrap(points) if isinstance(block.domain, Box) else points
         inside = block.domain.contains(points)
         with suppress(ValueError, RuntimeError):  # it may check its arguments, far from home
             values[inside] = evaluate(field.probe, points[inside], like)
@@ -39,29 +48,42 @@ def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
 
 
 def _felt(fields: Fields, average: Average, j: int, marginal: GridMarginal) -> tuple[Probe, float]:
-    """A sketch of all that block j feels but h'(ρ), and the first variation at its peak."""
+    """A sketch of all that block j feels but h'(ρ), and the first variation on its mass."""
     block, lattice, peak = fields.blocks[j], marginal.lattice, marginal.mass.argmax()
+    internal = fields.laws[j].potential(marginal.mass / lattice.volumes)
+    if fields.local is not None:
+        everyone = [m for m in average.marginals if isinstance(m, GridMarginal)]
+        internal = internal + fields.local.cross_field(everyone, j, lattice)
+    if fields.fronts:  # the pressure of a hard limit is not in h', but it is zero at the edge
+        variation = fields.outer(average, j, lattice) + fields.own_field(j, marginal) + internal
+        peak = np.where(marginal.mass > marginal.mass.max() / 2, variation, -np.inf).argmax()
     terms = [sketch(average.field(j))]
     if isinstance(block.interaction, SelfInteraction):
         terms.append(block.interaction.first_variation(*_lumps(marginal)))
     elif block.interaction is not None:
         terms.append(interaction_field(block.interaction, *_lumps(marginal)))
     field = probing(SumField(terms), block, marginal.like)
-    internal = fields.laws[j].potential(marginal.mass.flat[peak] / lattice.volume)
-    return field, float(field(lattice.points[peak][None])[0] + internal)
+    return field, float(field(lattice.points[peak][None])[0] + internal.flat[peak])
 
 
 def leaks(fields: Fields, average: Average, j: int, marginal: GridMarginal) -> bool:
     """Whether F falls when a little of block j's mass is spread out far enough."""
+    endless = np.isinf(fields.boxes[j].upper - fields.boxes[j].lower)
+    if not endless.any():
+        return False
     field, level = _felt(fields, average, j, marginal)
-    dim, radii = marginal.dim, marginal.scale.max() * np.logspace(6, 12, 8)
-    angles = np.pi * np.arange(2) if dim == 1 else 2 * np.pi * (np.arange(16) + 0.382) / 16
-    rays = np.stack([np.cos(angles), np.sin(angles)], 1)[:, :dim]
+    dim, radii = marginal.dim, marginal.scale.max() * FAR
+    angles = 2 * np.pi * (np.arange(RAYS) + TURN) / RAYS
+    rays = np.stack([np.cos(angles), np.sin(angles)], 1)
+    rays = rays if endless.sum() == 2 else np.outer([1, -1], endless)
     values = field((marginal.moments[0] + radii[:, None, None] * rays).reshape(-1, dim))
-    costs = values.reshape(len(radii), -1).min(1) + fields.laws[j].potential(radii**-dim)
+    costs = values.reshape(len(radii), -1).min(1) + fields.laws[j].potential(
+        radii ** -endless.sum()
+    )
     far, farther = costs.reshape(2, -1).min(1)
     return bool(
-        farther < level < np.inf or farther < far - 0.01 * fields.total_pressure(j, marginal)
+        farther < level < np.inf
+        or farther < far - STILL_FALLING * fields.total_pressure(j, marginal)
     )
 
 
@@ -71,22 +93,23 @@ def distant_wells(state: State, j: int, negligible: float) -> Array:
     field, level = _felt(fields, state.average, j, marginal)
     lattice = marginal.lattice
     centre, half = (lattice.upper + lattice.lower) / 2, (lattice.upper - lattice.lower) / 2
-    offsets, values, steps = _explore(lambda x: field(centre + x), half, half)
+    offsets, values, steps = _explore(lambda x: field(centre + x), half, half, fields.boxes[j])
     points = centre + offsets
     mass = fields.laws[j].density(level - np.minimum(values, 1e100))[0] * steps.prod(1)
     weight = mass * (1 + np.square((points - marginal.moments[0]) / marginal.scale).sum(1))
-    return np.asarray(points[(weight > negligible) & (np.abs(offsets) > half).any(1)])
+    beyond = ((np.abs(offsets) > half) & ~fields.boxes[j].periodic).any(1)
+    return np.asarray(points[(weight > negligible) & beyond])
 
 
-def other_well(field: Probe, half: Array, near: Array) -> Array | None:
+def other_well(field: Probe, half: Array, near: Array, box: Box) -> Array | None:
     """The lowest local minimum found that is not within ``near`` of the origin."""
-    points, values, _ = _explore(field, half, near, wells_only=True)
+    points, values, _ = _explore(field, half, near, box, wells_only=True)
     away = (np.abs(points) > near).any(1)
     return points[away][values[away].argmin()] if away.any() else None
 
 
 def _explore(
-    field: Probe, half: Array, near: Array, wells_only: bool = False
+    field: Probe, half: Array, near: Array, box: Box, wells_only: bool = False
 ) -> tuple[Array, Array, Array]:
     """Points in ever wider windows around the origin, the field there, and their spacing.
 
@@ -94,7 +117,8 @@ def _explore(
     """
     dim = len(half)
     unit, side = _pattern(dim), SIDE[dim]
-    sizes = ZOOMS[:, None] * np.maximum(half, half.max() * (ZOOMS[:, None] > 8))
+    sizes = ZOOMS[:, None] * np.maximum(half, half.max() * (ZOOMS[:, None] > SQUARE_FROM))
+    sizes = np.minimum(sizes, (box.upper - box.lower) / (1 + box.periodic))
     points, steps = (
         (sizes[:, None] * unit).reshape(-1, dim),
         (2 * sizes / side).repeat(len(unit), 0),
@@ -116,7 +140,7 @@ def _pattern(dim: int) -> Array:
 
 
 def _lumps(marginal: GridMarginal) -> tuple[torch.Tensor, torch.Tensor]:
-    points, weights = marginal.clusters(32 if marginal.dim == 1 else 4)
+    points, weights = marginal.clusters(LUMPS[marginal.dim])
     return marginal.tensor(points), marginal.tensor(weights)
 
 
@@ -140,15 +164,15 @@ def _well(values: Array) -> Array:
 
 
 def _descend(field: Probe, points: Array, steps: Array) -> tuple[Array, Array]:
-    """A pattern search from each point, whose step halves whenever it finds nothing better."""
+    """A pattern search from each point, whose step shrinks whenever it finds nothing better."""
     stencil, rows = (
-        mesh([np.array([0.0, -1, -0.4, 0.4, 1])] * points.shape[1]),
+        mesh([np.array([0.0, -1, -SHRINK, SHRINK, 1])] * points.shape[1]),
         np.arange(len(points)),
     )
-    for _ in range(30):
+    for _ in range(DESCENT_STEPS):
         trials = points[:, None] + steps[:, None] * stencil
         values = field(trials.reshape(-1, points.shape[1])).reshape(len(points), -1)
         best = values.argmin(1)
         points = trials[rows, best]
-        steps = steps * np.where(np.abs(stencil[best]).max(1, keepdims=True) < 1, 0.4, 1.0)
+        steps = steps * np.where(np.abs(stencil[best]).max(1, keepdims=True) < 1, SHRINK, 1.0)
     return points, values[rows, best]

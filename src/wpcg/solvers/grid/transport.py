@@ -5,27 +5,37 @@ from typing import Literal
 
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.sparse import diags_array
+from scipy.sparse import coo_array
 from scipy.sparse.linalg import splu
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.lattice import faces
-from wpcg.solvers.grid.laws import Law
+from wpcg.solvers.grid.laws import Law, Volumes, integral
 from wpcg.solvers.grid.response import Linear, Response
 
 WIDEST_BAND = 160  # beyond it a sparse factorisation is faster and smaller
 BOLD_STEPS = 40  # Newton steps without a line search, which the edge of a support would keep short
+MOST_STEPS = 300
+CYCLE, SEARCHED = 20, 12  # after that, so many steps of each cycle have a line search
+SOLVED = 1e-5  # the mass out of balance, as a share of that moved, at which to stop
+PASSABLE, PASSABLE_MASS = 1e-2, 1e-4  # that share, and a further mass, beyond which to give up
+DENSE = 1e-9  # of the largest mass: a cell whose first variation is a fair first guess
+CELL_STEPS, CELL_ERROR = 40, 1e-3  # of the cellwise correction, which need only be rough
+STRAIGHT = 1e-6  # a relative bend of h' that needs no such correction
+TRICKLE = 1e-30  # of the largest entry: the diagonal of a cell that obstacles shut in
+BISECTIONS = 60
+OVERSHOT, SHORT = -0.1, 0.5  # shares of the first slope between which a line search stops
 
 
 class Transport:
     """The response from ``start`` when a flux J through a face costs J²/(2·conductance).
 
     With L the weighted Laplacian, the masses m = start − Lμ have h'(m) + field = μ where they are
-    positive. That μ maximises a concave dual, which Newton's method solves.
+    positive. That μ maximises a concave dual, which Newton's method solves. Along each axis,
+    ``conductances`` has one from each cell to the next, and from the last to the first.
     """
 
-    def __init__(self, law: Law, volume: float, start: Array, conductances: list[Array]) -> None:
+    def __init__(self, law: Law, volume: Volumes, start: Array, conductances: list[Array]) -> None:
         self._law, self._volume, self._start = law, volume, start
         self.conductances = conductances
         self._potential: Array | None = None  # the last μ, from which the next solve starts
@@ -44,10 +54,10 @@ class Transport:
             return self._start - mass - self._laplacian(potential + step), mass, slope * volume
 
         excess, mass, slope = balance(0.0)
-        for count in range(300):
+        for count in range(MOST_STEPS):
             solve = self._factorise(slope + diagonal)
             step = solve(excess)
-            if count >= BOLD_STEPS and count % 20 < 12:
+            if count >= BOLD_STEPS and count % CYCLE < SEARCHED:
                 step *= _search(lambda s: balance(s)[0], step, excess)
                 potential, internal = potential + step, internal + step
             else:
@@ -56,19 +66,19 @@ class Transport:
                 potential = potential + step + (internal - linear)
             excess, mass, slope = balance(0.0)
             rounding = 1e-13 + 1e-15 * np.vdot(diagonal, np.abs(potential))
-            if not np.abs(excess).sum() > 1e-5 * np.abs(mass - self._start).sum() + rounding:
+            if not np.abs(excess).sum() > SOLVED * np.abs(mass - self._start).sum() + rounding:
                 break
-        if not np.abs(excess).sum() <= 1e-2 * np.abs(mass - self._start).sum() + 1e-4:
+        if not np.abs(excess).sum() <= PASSABLE * np.abs(mass - self._start).sum() + PASSABLE_MASS:
             raise DivergenceError("the proximal step on the grid could not be solved")
         self._potential, mass = potential, mass / mass.sum()
         # The dual's value, whose error is the square of the solve's: a line search compares it.
         moving = np.vdot(potential, self._start - mass - self._laplacian(potential) / 2)
-        cost = float(law.energy(mass / volume).sum() * volume + moving)
+        cost = integral(law.energy(mass / volume), volume) + float(moving)
         return Response(mass, cost, lambda rise: self._laplacian(solve(slope * rise)))
 
     def _guess(self, field: Array) -> Array:
         """The first variation at the start, which is the answer for a short step."""
-        dense = self._start > 1e-9 * self._start.max()
+        dense = self._start > DENSE * self._start.max()
         variation = field + self._law.potential(self._start / self._volume)
         typical = np.median(variation[dense])
         return np.where(dense & (np.abs(field) < 1e50), variation, np.minimum(variation, typical))
@@ -76,31 +86,32 @@ class Transport:
     def _laplacian(self, potential: Array) -> Array:
         total = np.zeros_like(potential)
         for axis, conductance in enumerate(self.conductances):
-            flux = conductance * np.diff(potential, axis=axis)
-            total[faces(axis, 0)] -= flux
-            total[faces(axis, 1)] += flux
+            flux = conductance * (np.roll(potential, -1, axis) - potential)
+            total += np.roll(flux, 1, axis) - flux
         return total
 
     def _diagonal(self) -> Array:
-        total = np.zeros_like(self._start)
-        for axis, conductance in enumerate(self.conductances):
-            total[faces(axis, 0)] += conductance
-            total[faces(axis, 1)] += conductance
-        return total
+        total = sum(c + np.roll(c, 1, axis) for axis, c in enumerate(self.conductances))
+        return np.where(total, total, TRICKLE * np.max(total))
 
     def _factorise(self, diagonal: Array) -> Linear:
         """A solver for L with this diagonal, with the cells ordered for the narrowest band."""
-        shape, bands = diagonal.shape, []
+        shape = diagonal.shape
         order: Literal["C", "F"] = "C" if shape[-1] <= shape[0] else "F"
         strides = np.array(np.empty(shape, np.uint8, order).strides)
-        for axis, conductance in enumerate(self.conductances):
-            band = np.zeros(shape)
-            band[faces(axis, 0)] = -conductance
-            bands.append(band.ravel(order))
+        bands = [-conductance.ravel(order) for conductance in self.conductances]
         diagonal = diagonal.ravel(order) * (1 + 1e-13)
-        if strides.max() > WIDEST_BAND:
-            sides = [band[:-k] for band, k in zip(bands, strides, strict=True)]
-            matrix = diags_array([diagonal, *sides, *sides], offsets=[0, *strides, *-strides])
+        periodic = any(c.take(-1, axis).any() for axis, c in enumerate(self.conductances))
+        if periodic or strides.max() > WIDEST_BAND:
+            cells = np.arange(diagonal.size).reshape(shape, order=order)
+            here = [cells.ravel(order)] * len(shape)
+            there = [np.roll(cells, -1, axis).ravel(order) for axis in range(len(shape))]
+            places = (
+                np.concatenate([here[0], *here, *there]),
+                np.concatenate([here[0], *there, *here]),
+            )
+            matrix = coo_array((np.concatenate([diagonal, *bands, *bands]), places))
+            matrix.eliminate_zeros()
             solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
         else:
             packed = np.zeros((strides.max() + 1, diagonal.size), order="F")
@@ -120,18 +131,18 @@ def _relaxed(law: Law, linear: Array, promised: Array, coupling: Array) -> Array
     u the steps then converge monotonically.
     """
     out, empty = linear.copy(), law.potential(np.zeros(1))
-    bent = np.abs(law.density(linear)[0] - promised) > 1e-6 * np.abs(promised) + 1e-200
+    bent = np.abs(law.density(linear)[0] - promised) > STRAIGHT * np.abs(promised) + 1e-200
     linear, promised, coupling = linear[bent], promised[bent], coupling[bent]
     by_mass, drained = law.potential(promised.clip(0)), linear + promised / coupling
     low = np.minimum(np.minimum(linear, by_mass), drained)
     high = np.minimum(np.maximum(linear, by_mass), drained)
     at = high = np.minimum(high, law.potential((coupling * (drained - low)).clip(0)))
-    for _ in range(40):
+    for _ in range(CELL_STEPS):
         density, slope = law.density(at)
         gap = density + coupling * (at - drained)
         low, high = np.where(gap > 0, low, at), np.where(gap > 0, at, high)
         size = density + np.abs(promised) + 1e-12 * coupling * np.abs(linear)
-        if (done := (np.abs(gap) <= 1e-3 * size) | (drained <= empty)).all():
+        if (done := (np.abs(gap) <= CELL_ERROR * size) | (drained <= empty)).all():
             break
         step = -gap / (slope + coupling)
         by_mass = law.potential((density + slope * step).clip(0))
@@ -145,11 +156,11 @@ def _relaxed(law: Law, linear: Array, promised: Array, coupling: Array) -> Array
 def _search(excess: Callable[[Array], Array], step: Array, first: Array) -> float:
     """A length near the dual's maximum along ``step``, by its slope, which rounding spares."""
     low, high, length, ascent = 0.0, 1.0, 1.0, np.vdot(first, step)
-    for _ in range(60):
+    for _ in range(BISECTIONS):
         slope = np.vdot(excess(length * step), step)
-        if not slope >= -0.1 * ascent:
+        if not slope >= OVERSHOT * ascent:
             high = length
-        elif slope > 0.5 * ascent and length < 1:
+        elif slope > SHORT * ascent and length < 1:
             low = length
         else:
             break

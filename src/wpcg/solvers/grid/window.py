@@ -4,14 +4,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from wpcg.core.domain import Domain
+from wpcg.core.domain import Box
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.grid import GridMarginal
-from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
+from wpcg.core.marginals.grid import EMPTY, GridMarginal
+from wpcg.core.marginals.lattice import Lattice, along_axes, faces, interpolation
 
 MARGIN = 0.1  # of the occupied width, left empty on each side of a new window
 CLEARANCE = 0.02  # of the occupied width: mass any nearer to an open side makes it grow
-FEWEST = 8
+FEWEST = 8  # cells along an axis
+HIDDEN_CELLS = 4  # a density within so few may be narrower still, and is looked at more closely:
+CLOSER_CELLS = 64  # with at most so many
+TRAVEL_MARGIN = 0.05  # of a window's growth, left behind it too, since the new cells are coarser
+COARSE = 1.3  # cells this much wider than wanted, or
+WASTEFUL = 2.5  # this many times more, are worth the blur and the cost of a new lattice
+RESOLVED = 1.5  # cells within the length over which a density changes, below which to warn
+MOST_TILT = 0.1  # the mass that may be moved to restore the moments
 
 
 @dataclass(frozen=True)
@@ -22,14 +29,14 @@ class Window:
     detail: float  # cells within the length over which the density changes
     tail: float  # the share of mass and of variance that may lie beyond each side
     most: int  # cells in all
-    domain: Domain
+    box: Box
 
     def occupied(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """The corners of the box outside of which only ``tail`` lies."""
         lattice, ends = marginal.lattice, []
         for axis, x in enumerate(lattice.axes):
             scores = (x - marginal.moments[0][axis]) / marginal.scale[axis]
-            weights = profile(marginal.mass, axis) * (1 + scores**2)
+            weights = marginal.profiles[axis] * (1 + scores * scores)
             first, last = (np.searchsorted(w.cumsum(), self.tail) for w in (weights, weights[::-1]))
             ends.append((first, len(x) - last))
         low, high = lattice.lower + lattice.spacing * np.array(ends).T
@@ -37,29 +44,33 @@ class Window:
 
     def crowded(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """For each axis, whether mass comes near its lower and its upper side, unless a bound."""
-        lattice, (low, high) = marginal.lattice, self.occupied(marginal)
+        return self._crowded(marginal.lattice, *self.occupied(marginal))
+
+    def _crowded(self, lattice: Lattice, low: Array, high: Array) -> tuple[Array, Array]:
         room = np.maximum(CLEARANCE * (high - low), lattice.spacing / 2)
         return (
-            (low - lattice.lower < room)
-            & (lattice.lower - self.domain.lower > lattice.spacing / 4),
-            (lattice.upper - high < room)
-            & (self.domain.upper - lattice.upper > lattice.spacing / 4),
+            ((low - lattice.lower < room) | self.box.periodic)
+            & (lattice.lower - self.box.lower > lattice.spacing / 4),
+            ((lattice.upper - high < room) | self.box.periodic)
+            & (self.box.upper - lattice.upper > lattice.spacing / 4),
         )
 
     def better(self, marginal: GridMarginal, also: GridMarginal | None = None) -> Lattice | None:
         """A lattice for this density that holds ``also`` too; None if its own will do."""
         lattice, (low, high) = marginal.lattice, self.occupied(marginal)
-        below, above = self.crowded(marginal)
-        width = high - low
+        below, above = self._crowded(lattice, low, high)
+        width = np.maximum(high - low, self.box.periods)
         # A density within a few cells may be narrower still, or lie in the next cell.
         margin = np.maximum(MARGIN * width, 1.5 * lattice.spacing)
         # Mass pressed into one side may belong very far away, so the window grows as it travels.
         extent = lattice.upper - lattice.lower
         reach = np.where(width < extent / 2, 2 * extent, width)
-        margin = np.maximum(margin, (below | above) * reach / 20)  # the new cells are coarser
+        margin = np.maximum(margin, (below | above) * reach * TRAVEL_MARGIN)
         low, high = low - np.where(below, reach, margin), high + np.where(above, reach, margin)
         spacing = np.minimum(width / self.cells, _smoothness(marginal) / self.detail)
-        spacing = np.maximum(spacing, np.where(width < 4 * lattice.spacing, (high - low) / 64, 0))
+        spacing = np.maximum(
+            spacing, (width < HIDDEN_CELLS * lattice.spacing) * (high - low) / CLOSER_CELLS
+        )
         if crowded := (below | above).any():  # its shape is not known yet: search coarsely
             spacing = np.maximum(spacing, np.minimum(lattice.spacing, (high - low) / FEWEST))
             spacing = np.maximum(spacing, (high - low) / (2 * np.array(lattice.shape)))
@@ -67,12 +78,20 @@ class Window:
             held = self.occupied(also)
             low, high = np.minimum(low, held[0]), np.maximum(high, held[1])
         wanted = self.lattice(low, high, spacing)
-        coarse = (lattice.spacing > 1.3 * wanted.spacing).any()
-        return wanted if crowded or coarse or lattice.size > 2.5 * wanted.size else None
+        coarse = (lattice.spacing > COARSE * wanted.spacing).any()
+        return wanted if crowded or coarse or lattice.size > WASTEFUL * wanted.size else None
+
+    def clipped(self, low: Array, high: Array) -> tuple[Array, Array]:
+        """The part of a box within the walls. Along a periodic axis it is the whole period."""
+        box = self.box
+        return (
+            np.where(box.periodic, box.lower, np.maximum(low, box.lower)),
+            np.where(box.periodic, box.upper, np.minimum(high, box.upper)),
+        )
 
     def lattice(self, low: Array, high: Array, spacing: Array) -> Lattice:
-        """The part of a box within the bounds, as finely divided as ``most`` allows."""
-        low, high = np.maximum(low, self.domain.lower), np.minimum(high, self.domain.upper)
+        """The ``clipped`` box, as finely divided as ``most`` allows."""
+        low, high = self.clipped(low, high)
         counts = np.maximum(np.ceil((high - low) / spacing), FEWEST)
         if counts.prod() > self.most:
             counts = np.floor(counts * (self.most / counts.prod()) ** (1 / len(counts)))
@@ -81,14 +100,19 @@ class Window:
 
     def unresolved(self, marginal: GridMarginal) -> bool:
         """Whether the density changes much from one cell to the next."""
-        return bool((_smoothness(marginal) < 1.5 * marginal.lattice.spacing).any())
+        return bool((_smoothness(marginal) < RESOLVED * marginal.lattice.spacing).any())
 
 
 def _smoothness(marginal: GridMarginal) -> Array:
     """‖ρ‖/‖∂ρ‖ along each axis: √2 conditional sds of a Gaussian, however many modes it has."""
     mass = marginal.mass
-    jumps = np.array([np.square(np.diff(mass, axis=axis)).sum() for axis in range(mass.ndim)])
-    return np.asarray(marginal.lattice.spacing * np.sqrt(np.square(mass).sum() / (jumps + 1e-30)))
+    steps = [mass[faces(axis, 1)] - mass[faces(axis, 0)] for axis in range(mass.ndim)]
+    if marginal.lattice.shares is not None:  # the jump at an obstacle is no detail to resolve
+        density = mass / marginal.lattice.shares
+        sides = [(density[faces(axis, 0)], density[faces(axis, 1)]) for axis in range(mass.ndim)]
+        steps = [(b - a) * (np.minimum(a, b) > 0) for a, b in sides]
+    jumps = np.array([np.vdot(step, step) for step in steps])
+    return np.asarray(marginal.lattice.spacing * np.sqrt(np.vdot(mass, mass) / (jumps + 1e-30)))
 
 
 def remap(marginal: GridMarginal, lattice: Lattice, rough: bool = False) -> GridMarginal:
@@ -105,7 +129,7 @@ def remap(marginal: GridMarginal, lattice: Lattice, rough: bool = False) -> Grid
     mass = along_axes(matrices, total)
     for axis in range(old.dim):
         mass = np.diff(mass, axis=axis)
-    mass = np.where(mass > 1e-14, mass, 0.0)
+    mass = np.where(mass > EMPTY, mass, 0.0)
     moved = replace(marginal, lattice=lattice, mass=np.ascontiguousarray(mass / mass.sum()))
     return moved if rough else with_moments(moved, *marginal.moments)
 
@@ -118,7 +142,7 @@ def with_moments(marginal: GridMarginal, mean: Array, cov: Array) -> GridMargina
     features = np.concatenate([np.ones((1, len(mass))), z, z[rows] * z[columns]])
     wanted = np.r_[1, 0 * mean, (cov / np.outer(scale, scale))[rows, columns]]
     tilt = np.linalg.lstsq((features * mass) @ features.T, wanted)[0] @ features
-    if not mass @ np.abs(tilt - 1) < 0.1:
+    if not mass @ np.abs(tilt - 1) < MOST_TILT:
         return marginal
     mass = mass * tilt.clip(0)
     return replace(marginal, mass=(mass / mass.sum()).reshape(marginal.mass.shape))

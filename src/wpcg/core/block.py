@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -79,7 +80,7 @@ class Block:
                 f"domain holds only {room:g}."
             )
 
-    @property
+    @cached_property
     def box(self) -> Box:
         """The domain as a ``Box`` of ``dim`` axes, with infinities for open sides."""
         return self.domain.box(self.dim)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -55,7 +56,7 @@ class Domain:
 
     def box(self, dim: int) -> "Box":
         """The same set as a ``Box``, whose corners have ``dim`` coordinates."""
-        return Box(np.full(dim, self.lower), np.full(dim, self.upper))
+        return _cube(self.lower, self.upper, dim)
 
     def contains(self, points: Any) -> Any:
         """For each row of points (..., dim), whether it lies inside or on the edge."""
@@ -93,7 +94,10 @@ class Box(Domain):
     periodic: Array
 
     def __init__(self, lower: Any, upper: Any, periodic: Any = False) -> None:
-        given = f"lower={lower!r}, upper={upper!r} and periodic={periodic!r}"
+        def refuse(rule: str) -> InputError:
+            given = f"lower={lower!r}, upper={upper!r} and periodic={periodic!r}"
+            return InputError(f"{rule}, not {given}.")
+
         try:
             sides = [
                 _corner(lower, -math.inf),
@@ -101,19 +105,19 @@ class Box(Domain):
                 np.array(periodic, ndmin=1),
             ]
         except (TypeError, ValueError, RuntimeError):
-            raise InputError(f"A Box takes numbers or lists of numbers, not {given}.") from None
+            raise refuse("A Box takes numbers or lists of numbers") from None
         lengths = {
             len(side)
             for side, raw in zip(sides, (lower, upper, periodic), strict=True)
             if np.ndim(raw)
         }
         if len(lengths) > 1 or 0 in lengths or sides[2].ndim > 1 or sides[2].dtype != bool:
-            raise InputError(f"A Box needs two ends and True or False for each axis, not {given}.")
+            raise refuse("A Box needs two ends and True or False for each axis")
         low, high, wraps = (np.array(side) for side in np.broadcast_arrays(*sides))
         if not (low < high).all():
-            raise InputError(f"A Box needs lower < upper along every axis, not {given}.")
+            raise refuse("A Box needs lower < upper along every axis")
         if not np.isfinite((high - low)[wraps]).all():
-            raise InputError(f"A periodic axis of a Box needs two finite ends, not {given}.")
+            raise refuse("A periodic axis of a Box needs two finite ends")
         vars(self).update(lower=low, upper=high, periodic=wraps, _any_dim=not lengths)
 
     _any_dim: bool  # it was given as single numbers, which serve every axis
@@ -183,6 +187,11 @@ class Box(Domain):
     def reflect(self, points: Tensor) -> Tensor:
         columns = zip(self.intervals, self.wrap(points).unbind(-1), strict=True)
         return torch.stack([interval.reflect(x) for interval, x in columns], -1)
+
+
+@lru_cache(maxsize=64)
+def _cube(lower: float, upper: float, dim: int) -> Box:
+    return Box([lower] * dim, [upper] * dim)
 
 
 def _corner(given: Any, unbounded: float) -> Array:

@@ -1,6 +1,7 @@
-"""A smooth kernel between two windows of the plane, held on a few Chebyshev nodes of each.
+"""A smooth kernel between two windows of the plane, as a short series of Chebyshev polynomials.
 
-One table serves every lattice on those windows, and applying it takes five small matrix products.
+K(x − y) ≈ Σ_ab c_ab T_a(x₁ − y₁) T_b(x₂ − y₂), and each factor splits into polynomials of x and of
+y. A few moments of the source then give the whole field, on any lattices that divide the windows.
 """
 
 import math
@@ -9,13 +10,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebvander
 
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.lattice import Lattice
+from wpcg.core.marginals.lattice import Lattice, mesh
 
-FEWEST = 8  # nodes along an axis: enough to see how fast the coefficients fall
-MOST = 18  # the table has MOST⁴ entries; a rougher kernel is cheaper by FFT
+SAMPLES = 48  # differences along each axis at which K is evaluated
+MOST = 42  # terms along each; the rest show that the series has ended, or that an FFT is cheaper
+SLACK = 4  # the sum of the terms left out, which bounds the error, over the error in a field
 
 Window = tuple[float, float, float, float]
 
@@ -28,91 +29,95 @@ def window(lattice: Lattice) -> Window:
 
 
 @dataclass(frozen=True)
-class Table:
-    """K(x − y), with a row for each node x of the target and a column for each y of the source."""
+class Series:
+    """A sum over terms b of one matrix along each axis, from the source's degrees to the target's."""
 
-    values: Array
-    nodes: int
+    across: Array  # by (target, b, source)
+    along: Array  # by (b, source, target), so that two matrix products make the whole sum
 
-    def reversed(self) -> "Table":
+    @property
+    def degrees(self) -> int:
+        return len(self.across)
+
+    def reversed(self) -> "Series":
         """From the target to the source, for an even K."""
-        return Table(self.values.T, self.nodes)
+        return Series(self.across.swapaxes(0, 2).copy(), self.along.swapaxes(1, 2).copy())
 
-    def operator(self, source: Lattice, target: Lattice, factor: float) -> Callable[[Array], Array]:
-        """mass ↦ factor · K ∗ mass, between lattices on the two windows."""
-        n = self.nodes
-        a, b, c, d = (_reading(n, cells) for cells in (*source.shape, *target.shape))
+    def field(self, moments: Array) -> Array:
+        """The coefficients of K ∗ ρ from the ``moments`` of ρ, of which it takes the lowest."""
+        n = self.degrees
+        half = self.across.reshape(-1, n) @ moments[:n, :n]
+        return np.asarray(half.reshape(n, -1) @ self.along.reshape(-1, n))
 
-        def apply(mass: Array) -> Array:
-            field = factor * (self.values @ (a.T @ mass @ b).ravel())
-            return np.asarray(c @ field.reshape(n, n) @ d.T)
-
-        return apply
+    def operator(self, target: Lattice) -> Callable[[Array], Array]:
+        """mass ↦ K ∗ mass, from any lattice on the source's window to this one on the target's."""
+        return lambda mass: values(self.field(moments(mass, self.degrees)), target)
 
 
-def tabulate(
+def moments(mass: Array, degrees: int) -> Array:
+    """The means of T_p(x₁)·T_q(x₂), with the window scaled to the square from −1 to 1."""
+    return np.asarray(_at_cells(degrees, len(mass)).T @ mass @ _at_cells(degrees, mass.shape[1]))
+
+
+def values(coefficients: Array, lattice: Lattice) -> Array:
+    """Of a series, at the centres of a lattice's cells."""
+    rows, columns = (_at_cells(len(coefficients), cells) for cells in lattice.shape)
+    return np.asarray(rows @ coefficients @ columns.T)
+
+
+def expand(
     kernel: Callable[[Array], Array], source: Window, target: Window, tolerance: float
-) -> Table | None:
-    """The smallest table that interpolates K to ``tolerance``; None if K is too rough."""
-    corners, extents = np.reshape([source, target], (2, 2, 2)).transpose(1, 0, 2)
-    n = FEWEST
-    while n <= MOST and tolerance > 0:
-        y, x = corners[..., None] + extents[..., None] * _nodes(n)
-        gaps = np.empty((2, n, n, n, n))
-        gaps[0] = (x[0][:, None] - y[0])[:, None, :, None]
-        gaps[1] = (x[1][:, None] - y[1])[:, None, :]
-        values = kernel(gaps.reshape(2, -1).T)
-        first, last = _coefficients(values, n)
-        if last <= tolerance:
-            table = Table(values.reshape(n * n, n * n), n)
-            return table if _error_at_zero(kernel, table, corners, extents) <= tolerance else None
-        if not last < first < np.inf:
-            break
-        rate = math.log(first / last) / (n - 3)  # they fall geometrically if K is analytic
-        wanted = n + math.ceil(math.log(last / tolerance) / rate)
-        n = MOST if n < MOST < wanted <= 2 * MOST else wanted  # the first rate is often too low
-    return None
+) -> Series | None:
+    """The shortest series that gives K's fields to ``tolerance``; None if K is too rough."""
+    halves = np.add(source[2:], target[2:]) / 2  # of the range of x − y
+    middle = np.subtract(target[:2], source[:2]) + np.subtract(target[2:], source[2:]) / 2
+    gaps = mesh(
+        [centre + half * _nodes(SAMPLES) for centre, half in zip(middle, halves, strict=True)]
+    )
+    found = kernel(np.concatenate([gaps.T, np.zeros((2, 1))], 1).T)
+    terms = _transform(SAMPLES) @ found[:-1].reshape(SAMPLES, SAMPLES) @ _transform(SAMPLES).T
+    sizes = np.abs(terms)
+    left_out = (sizes.sum(0) + sizes.sum(1))[::-1].cumsum()[::-1]
+    count = max(2, SAMPLES - int((left_out <= SLACK * tolerance).sum()))
+    if count > MOST:
+        return None
+    terms = terms[:count, :count]
+    if (np.abs(middle) <= halves).all():  # K may have a spike at 0 that falls between the nodes
+        first, second = _polynomials(count, -middle / halves)
+        if not abs(first @ terms @ second - found[-1]) <= SLACK * tolerance:
+            return None
+    shares = np.divide(target[2:], 2 * halves)
+    # T_a(s·x − (1 − s)·y) has next to no terms in x above the degree a·√s.
+    degrees = min(count, math.ceil(count * math.sqrt(max(*shares, *(1 - shares)))) + 1)
+    across, along = (_split(count, degrees, share) for share in shares.tolist())
+    return Series(terms.T @ across.swapaxes(0, 1), along.swapaxes(1, 2).copy())
 
 
-def _coefficients(values: Array, n: int) -> tuple[float, float]:
-    """The largest Chebyshev coefficients along any axis, at the lowest orders and the highest."""
-    rows = _transform(n)[[1, 2, n - 2, n - 1]]
-    parts = [rows @ values.reshape(n**k, n, -1) for k in range(3)]
-    parts.append(rows @ values.reshape(1, -1, n).transpose(0, 2, 1))
-    sizes = np.max([np.abs(part).max((0, 2)) for part in parts], 0)
-    return float(sizes[:2].sum() / 2), float(sizes[2:].sum() / 2)
+@lru_cache(maxsize=64)
+def _split(count: int, degrees: int, share: float) -> Array:
+    """T_a(share·x − (1 − share)·y) in terms of T_p(x)·T_q(y), indexed by (a, p, q)."""
+    nodes, transform = _nodes(degrees), _transform(degrees)
+    samples = _polynomials(count, (share * nodes[:, None] - (1 - share) * nodes).ravel())
+    return np.asarray(transform @ samples.T.reshape(count, degrees, degrees) @ transform.T)
 
 
-def _error_at_zero(
-    kernel: Callable[[Array], Array], table: Table, corners: Array, extents: Array
-) -> float:
-    """Where the windows overlap, K may have a spike at 0 that falls between the nodes."""
-    low, high = corners.max(0), (corners + extents).min(0)
-    if (low > high).any():
-        return 0.0
-    y0, y1, x0, x1 = _reading_at(table.nodes, (((low + high) / 2 - corners) / extents).ravel())
-    found = np.outer(x0, x1).ravel() @ table.values @ np.outer(y0, y1).ravel()
-    return float(abs(found - kernel(np.zeros((1, 2)))[0]))
+def _polynomials(count: int, places: Array) -> Array:
+    """T_0 to T_(count − 1) at places from −1 to 1, shape (places, count)."""
+    return np.asarray(np.cos(np.arange(count)[:, None] * np.arccos(places.clip(-1, 1))).T)
 
 
 @lru_cache
 def _nodes(n: int) -> Array:
-    """In the interval from 0 to 1."""
-    return np.asarray((1 + np.cos(np.pi * (np.arange(n) + 0.5) / n)) / 2)
+    return np.asarray(np.cos(np.pi * (np.arange(n) + 0.5) / n))
 
 
 @lru_cache
 def _transform(n: int) -> Array:
-    """From values at the nodes to Chebyshev coefficients."""
-    return np.linalg.inv(chebvander(2 * _nodes(n) - 1, n - 1))
-
-
-def _reading_at(n: int, places: Array) -> Array:
-    angles = np.arccos((2 * places - 1).clip(-1, 1))
-    return np.asarray(np.cos(angles[:, None] * np.arange(n)) @ _transform(n))
+    """From values at the nodes to coefficients."""
+    weights = np.r_[1, np.full(n - 1, 2)] / n
+    return np.asarray(weights[:, None] * _polynomials(n, _nodes(n)).T)
 
 
 @lru_cache(maxsize=256)
-def _reading(n: int, cells: int) -> Array:
-    """From values at the nodes to values at the centres of equal cells."""
-    return _reading_at(n, (np.arange(cells) + 0.5) / cells)
+def _at_cells(degrees: int, cells: int) -> Array:
+    return np.ascontiguousarray(_polynomials(degrees, (2 * np.arange(cells) + 1) / cells - 1))

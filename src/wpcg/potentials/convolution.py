@@ -35,9 +35,10 @@ class Operator(Protocol):
 
 def evaluate(function: Function, points: Array, like: Tensor) -> Array:
     """A torch function at points (n, dim), on ``like``'s device and in its dtype."""
+    x = torch.from_numpy(points).to(like)
     with torch.no_grad():
-        parts = [function(x) for x in torch.from_numpy(points).to(like).split(TILE)]
-    return (parts[0] if len(parts) == 1 else torch.cat(parts)).double().cpu().numpy()
+        values = function(x) if len(x) <= TILE else torch.cat(list(map(function, x.split(TILE))))
+    return values.double().numpy(force=True)
 
 
 @dataclass(frozen=True)

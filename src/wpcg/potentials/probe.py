@@ -10,6 +10,7 @@ from wpcg.core.fields import row_gradient
 from wpcg.core.sampling import seeded
 from wpcg.core.state import State
 from wpcg.potentials.black_box import BlackBox
+from wpcg.potentials.kernels import SelfInteraction
 
 SHAPE = (13, 11)  # two leading axes, of sizes unlikely to broadcast with a user's data by luck
 
@@ -23,7 +24,9 @@ def probe(state: State) -> None:
     """Raise ``InputError`` if V or a W has the wrong shape, is NaN or has no gradient."""
     problem = state.problem
     black_box = isinstance(problem.potential, BlackBox)
-    if not black_box and all(block.interaction is None for block in problem.blocks):
+    # ``species`` has tried the kernel of a ``SelfInteraction`` already.
+    tried = [isinstance(block.interaction, SelfInteraction | None) for block in problem.blocks]
+    if not black_box and all(tried):
         return
     generator = seeded(0)
 

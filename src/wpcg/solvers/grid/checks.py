@@ -13,7 +13,7 @@ from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
 from wpcg.solvers.checks import improper
 from wpcg.solvers.grid import fronts
-from wpcg.solvers.grid.fields import UNDEFINED, WALL, GridMemory, grids, mean, objective
+from wpcg.solvers.grid.fields import UNDEFINED, WALL, GridMemory, grids, mean, objective, solution
 from wpcg.solvers.grid.interior import COLD, WARM, interior_point
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.laws import law_of
@@ -25,16 +25,14 @@ from wpcg.solvers.grid.response import settle
 from wpcg.solvers.grid.step import Step, sweep
 from wpcg.solvers.grid.survey import distant_wells, leaks
 from wpcg.solvers.grid.symmetry import distance, distances, symmetries
-from wpcg.solvers.grid.window import Window
+from wpcg.solvers.grid.window import FINER, RICHARDSON, Window
 
 MOST_RESTARTS = 12  # from a better state; a run that needs more is going round in circles
-FINER = 1.37  # far from a simple ratio, so that two lattices do not share their errors
 DENSE = {1: 2**16, 2: 2**18}  # points at which V_j is tried for detail between the cells
 SOFT = 0.05  # a curvature, relative to that of H, at which the cells' graininess may pin a block
 CRITICAL = 0.02  # and at which the damping of Newton's step may hide how far off the answer is
 CRITICAL_STEPS = 25  # undamped; at a transition each leaves two thirds of the way
 CUBIC = 4  # cells from which V_j is interpolated to such points
-RICHARDSON = 2  # a lattice's error over its gap to the finer one, at second order
 EAGER, MOST_REFINEMENT = 0.5, 3  # the power of the excess error by which to refine, and its most
 TOO_COARSE = 3  # times the block's spacing: a wider window then cannot show what it would hold
 ROUGHNESS = 10  # of the random field that starts the search for a soft mode, relative to its tilt
@@ -63,6 +61,8 @@ class GridChecks(Checks):
 
     @np.errstate(all="ignore")
     def verdict(self, state: State, tolerance: float) -> Verdict:
+        if (known := solution(state)) and known.error <= self.accuracy:
+            return Verdict()
         kind = _FrontExamination if state.memory.fields.fronts else _Examination
         return kind(state, self.windows(state), self.accuracy).verdict()
 

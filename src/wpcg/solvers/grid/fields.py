@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from wpcg.core.errors import DivergenceError
-from wpcg.core.fields import TILE, Field, SumField
+from wpcg.core.fields import TILE, Field, FunctionField, SumField
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
@@ -97,27 +97,36 @@ class Fields:
 
     def attraction(self, kernel: EvenKernel, source: Lattice, target: Lattice) -> Operator:
         """mass ↦ −K ∗ mass."""
-        build = partial(self._attraction, kernel, source, target)
-        return self._keep((kernel, source, target), source.size + target.size, build)
-
-    def _attraction(self, kernel: EvenKernel, source: Lattice, target: Lattice) -> Operator:
-        shape, tolerance = kernel.shape, 0.0
-        if source.dim == 2:
-            windows = chebyshev.window(source), chebyshev.window(target)
-            tolerance = self._negligible(max(w[2] * w[3] for w in windows)) / self._strongest
-            values = partial(evaluate, shape, like=self.like)
-            build = partial(chebyshev.tabulate, values, *windows, tolerance)
-            if table := self._both_ways(shape, *windows, chebyshev.MOST**3, build):
-                return cast(Operator, table.operator(source, target, -kernel.strength))
-        cells = source.size + target.size
-        unit = self._both_ways(
-            shape,
-            source,
-            target,
-            cells,
-            lambda: Convolution(shape, source, target, self.like, tolerance),
-        )
+        unit = self._convolution(kernel, source, target)
         return lambda mass: -kernel.strength * unit(mass)
+
+    def _convolution(self, kernel: EvenKernel, source: Lattice, target: Lattice) -> Operator:
+        """With the kernel's ``shape``, which several kernels may share."""
+
+        def build() -> Operator:
+            if source.dim == 2 and (series := self.series(kernel, source, target)):
+                return cast(Operator, series.operator(target))
+            tolerance = self._negligible(source, target)
+            fft = partial(Convolution, kernel.shape, source, target, self.like, tolerance)
+            return cast(Operator, self._both_ways(kernel.shape, source, target, cells, fft))
+
+        cells = source.size + target.size
+        return self._keep(("convolution", id(kernel.shape), source, target), cells, build)
+
+    def series(
+        self, kernel: EvenKernel, source: Lattice, target: Lattice
+    ) -> chebyshev.Series | None:
+        """Of the kernel's ``shape`` between two windows of the plane, if it is smooth enough."""
+        windows = chebyshev.window(source), chebyshev.window(target)
+
+        def build() -> chebyshev.Series | None:
+            values = partial(evaluate, kernel.shape, like=self.like)
+            return chebyshev.expand(values, *windows, self._negligible(source, target))
+
+        series: chebyshev.Series | None = self._both_ways(
+            kernel.shape, *windows, chebyshev.MOST**3, build
+        )
+        return series
 
     def _both_ways(
         self, shape: object, one: Hashable, other: Hashable, cells: int, build: Callable[[], Any]
@@ -129,10 +138,15 @@ class Fields:
             )
         return self._keep((id(shape), one, other), cells, build)
 
-    def _negligible(self, area: float) -> float:
-        """An error in a field that no block within this area would feel."""
+    def _negligible(self, *lattices: Lattice) -> float:
+        """An error in a kernel's ``shape`` that no block on these lattices would feel."""
+        area = (
+            max(w[2] * w[3] for w in map(chebyshev.window, lattices))
+            if lattices[0].dim == 2
+            else 1.0
+        )
         least = min(law.pressure(np.array([1 / area]))[0] for law in set(self.laws)) * area
-        return float(self.smoothing * least)
+        return float(self.smoothing * least / self._strongest)
 
     def own(self, j: int, lattice: Lattice) -> Operator | None:
         """mass ↦ the first variation of W_j; None without self-interaction."""
@@ -147,6 +161,8 @@ class Fields:
 
     def own_field(self, j: int, marginal: GridMarginal) -> Array:
         """The first variation of W_j at the marginal."""
+        if isinstance(kernel := self.blocks[j].interaction, SelfInteraction):
+            return self._attracted(kernel.kernel, marginal, marginal.lattice)
         if (operator := self.own(j, marginal.lattice)) is None:
             return np.zeros_like(marginal.mass)
         return self._keep((j, marginal), marginal.mass.size, lambda: operator(marginal.mass))
@@ -165,21 +181,27 @@ class Fields:
 
         return self._keep((average, j, lattice), 2 * lattice.size, compute)
 
+    def _attracted(self, kernel: EvenKernel, source: GridMarginal, lattice: Lattice) -> Array:
+        def compute() -> Array:
+            return self._convolution(kernel, source.lattice, lattice)(source.mass)
+
+        unit = self._keep((id(kernel.shape), source, lattice), 2 * lattice.size, compute)
+        return -kernel.strength * unit
+
     def _tabulate(self, field: Field, lattice: Lattice) -> Array:
         if isinstance(field, SumField):
             terms = [self._tabulate(term, lattice) for term in field.terms]
             return sum(terms[1:], terms[0]) if terms else np.zeros(lattice.shape)
         if isinstance(field, Attraction) and isinstance(source := field.source, GridMarginal):
-            return self._keep(
-                (field.kernel, source, lattice),
-                2 * lattice.size,
-                lambda: self.attraction(field.kernel, source.lattice, lattice)(source.mass),
-            )
+            return self._attracted(field.kernel, source, lattice)
+        function = (
+            field.function if isinstance(field, FunctionField) and field.chunk >= TILE else field
+        )
         # The field is kept with its values, so that no other object can take its id.
         return self._keep(
             (id(field), lattice),
             lattice.size,
-            lambda: (field, evaluate(field, lattice.points, self.like).reshape(lattice.shape)),
+            lambda: (field, evaluate(function, lattice.points, self.like).reshape(lattice.shape)),
         )[1]
 
     def external(self, j: int, lattice: Lattice) -> Array:
@@ -306,6 +328,16 @@ def split(vector: Array, marginals: Sequence[GridMarginal]) -> list[Array]:
     return parts
 
 
+@dataclass(frozen=True)
+class Solution:
+    """Marginals from ``weak.solve``, with what it measured on the way."""
+
+    marginals: tuple[GridMarginal, ...]
+    objective: float
+    remaining: float  # as ``Solver.optimality``
+    error: float  # of the lattices, as the check of resolution would estimate it
+
+
 @dataclass(frozen=True, eq=False)
 class GridMemory(Memory):
     """What the grid solver carries between iterations."""
@@ -313,10 +345,19 @@ class GridMemory(Memory):
     fields: Fields = field(metadata={"key": None})
     refinement: Array = field(metadata={"key": "grid/refinement"})  # of each block, since the start
     restarts: int = field(default=0, metadata={"key": "grid/restarts"})  # that the checks asked for
+    solution: Solution | None = field(default=None, metadata={"key": None})
     # The length of the last step of the interior-point method; NaN where that is not in use.
     remaining: float = field(default=math.nan, metadata={"key": "grid/remaining"})
 
 
+def solution(state: State[GridMemory]) -> Solution | None:
+    """``memory.solution``, for as long as no block has moved from it."""
+    known = state.memory.solution
+    return known if known and known.marginals == state.marginals else None
+
+
 def objective(state: State[GridMemory]) -> float:
     """F, computed once."""
+    if known := solution(state):
+        return known.objective
     return state.cached("objective", lambda: state.memory.fields.objective(state))

@@ -154,7 +154,7 @@ class Joint:
     def improved(self) -> State:
         """The state after as much of Newton's step as lowers F."""
         value = objective(self.state)
-        if not self.fields.weak and (slid := self._slid()) is not self.state:
+        if (slid := self._slid()) is not self.state:
             return slid
         for length in 0.5 ** np.arange(HALVINGS):
             trial = self.target if length == 1 else self.after(length * self.step)

@@ -50,14 +50,14 @@ class Law(ABC):
         """A law whose density does not jump: it fills up while the potential rises by ``rise``."""
         return self
 
-    def level(self, field: Array, volumes: Volumes) -> float:
+    def level(self, field: Array, volumes: Volumes, guess: float | None = None) -> float:
         """The C for which the density of C − field has mass one, by bracketed Newton steps."""
         least, volumes = field.min(), np.broadcast_to(volumes, field.shape)
         even, single = self.potential(1 / np.array([volumes.sum(), volumes.min()]))
         low, high = even, min(single, even + field.max() - least)
         reached = field <= least + high - self.potential(np.zeros(1))[0]
         heights, volumes = field[reached] - least, volumes[reached]
-        level = min(high, even + np.median(heights))
+        level = np.clip(even + np.median(heights) if guess is None else guess - least, low, high)
         for count in range(LEVEL_STEPS):
             density, slope = self.density(level - heights)
             mass, rate = density @ volumes, slope @ volumes
@@ -86,7 +86,7 @@ class _Entropy(Law):
         density = np.exp(exponent.clip(*EXPONENTS)) * (exponent > EXPONENTS[0])
         return density, density / self.weight
 
-    def level(self, field: Array, volumes: Volumes) -> float:
+    def level(self, field: Array, volumes: Volumes, guess: float | None = None) -> float:
         least = field.min()
         mass = integral(self.density(least - field)[0], volumes)
         return float(least - self.weight * np.log(mass))
@@ -127,12 +127,14 @@ class _Quadratic(_Power):
         rate = 0.5 / self.weight
         return np.maximum(potential, 0) * rate, (potential > 0) * rate
 
-    def level(self, field: Array, volumes: Volumes) -> float:
+    def level(self, field: Array, volumes: Volumes, guess: float | None = None) -> float:
         """Michelot's projection on the simplex: drop the cells above the level, and repeat."""
         if not isinstance(volumes, float):
-            return super().level(field, volumes)
+            return super().level(field, volumes, guess)
         least, depth = field.min(), 2 * self.weight / volumes
         heights = field.ravel() - least
+        if guess is not None and len(some := heights[heights < guess - least]):
+            heights = heights[heights < (depth + some.sum()) / len(some)]  # any cells give too high
         while True:
             level = (depth + heights.sum()) / len(heights)
             if len(below := heights[heights < level]) in (0, len(heights)):

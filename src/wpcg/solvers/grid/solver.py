@@ -8,12 +8,13 @@ import torch
 from wpcg.core import limits
 from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.grid.acceleration import GridAcceleration
 from wpcg.solvers.grid.checks import GridChecks
-from wpcg.solvers.grid.fields import Fields, GridMemory, grids, objective
+from wpcg.solvers.grid.fields import Fields, GridMemory, grids, objective, solution
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.start import start
 from wpcg.solvers.grid.step import Step
@@ -93,7 +94,10 @@ class Grid(Solver):
         self._check_cells(max(block.dim for block in problem.blocks))
         fields = Fields(problem, torch.empty(0, device=device, dtype=dtype), self.accuracy / 2)
         m = len(problem.blocks)
-        marginals = tuple(start(fields, j, self._window(fields, j, 1.0)) for j in range(m))
+        starts = [start(fields, j, self._window(fields, j, 1.0)) for j in range(m)]
+        # Equal starts become one object, whose field is then computed once.
+        known: dict[tuple[Lattice, bytes], GridMarginal] = {}
+        marginals = tuple(known.setdefault((x.lattice, x.mass.tobytes()), x) for x in starts)
         return State(problem, marginals, GridMemory(fields, np.ones(m)))
 
     def _steps(self, state: State) -> list[tuple[Step, GridMarginal]]:
@@ -120,6 +124,8 @@ class Grid(Solver):
 
     @quiet
     def optimality(self, state: State) -> float:
+        if known := solution(state):
+            return known.remaining
         if not state.memory.fields.fronts:
             return float(joint(state).remaining)
         if not np.isnan(state.memory.remaining):

@@ -1,6 +1,7 @@
 """Choosing a lattice for a density, and carrying masses from one lattice to another."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -18,6 +19,8 @@ TRAVEL_MARGIN = 0.05  # of a window's growth, left behind it too, since the new 
 COARSE = 1.3  # cells this much wider than wanted, or
 WASTEFUL = 2.5  # this many times more, are worth the blur and the cost of a new lattice
 RESOLVED = 1.5  # cells within the length over which a density changes, below which to warn
+FINER = 1.37  # times the cells that check a lattice: no simple ratio, so that errors are not shared
+RICHARDSON = 2  # a lattice's error over its gap to the finer one, at second order
 MOST_TILT = 0.1  # the mass that may be moved to restore the moments
 
 
@@ -33,14 +36,7 @@ class Window:
 
     def occupied(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """The corners of the box outside of which only ``tail`` lies."""
-        lattice, ends = marginal.lattice, []
-        for axis, x in enumerate(lattice.axes):
-            scores = (x - marginal.moments[0][axis]) / marginal.scale[axis]
-            weights = marginal.profiles[axis] * (1 + scores * scores)
-            first, last = (np.searchsorted(w.cumsum(), self.tail) for w in (weights, weights[::-1]))
-            ends.append((first, len(x) - last))
-        low, high = lattice.lower + lattice.spacing * np.array(ends).T
-        return low, high
+        return _occupied(marginal, self.tail)
 
     def crowded(self, marginal: GridMarginal) -> tuple[Array, Array]:
         """For each axis, whether mass comes near its lower and its upper side, unless a bound."""
@@ -81,6 +77,13 @@ class Window:
         coarse = (lattice.spacing > COARSE * wanted.spacing).any()
         return wanted if crowded or coarse or lattice.size > WASTEFUL * wanted.size else None
 
+    def around(self, marginal: GridMarginal) -> Lattice:
+        """The lattice for a density that its present one holds and resolves."""
+        low, high = self.occupied(marginal)
+        width = high - low
+        spacing = np.minimum(width / self.cells, _smoothness(marginal) / self.detail)
+        return self.lattice(low - MARGIN * width, high + MARGIN * width, spacing)
+
     def clipped(self, low: Array, high: Array) -> tuple[Array, Array]:
         """The part of a box within the walls. Along a periodic axis it is the whole period."""
         box = self.box
@@ -101,6 +104,24 @@ class Window:
     def unresolved(self, marginal: GridMarginal) -> bool:
         """Whether the density changes much from one cell to the next."""
         return bool((_smoothness(marginal) < RESOLVED * marginal.lattice.spacing).any())
+
+
+@lru_cache(maxsize=2)  # a lattice is judged by several questions in a row
+def _occupied(marginal: GridMarginal, tail: float) -> tuple[Array, Array]:
+    lattice, ends = marginal.lattice, []
+    for x, mass, spacing in zip(
+        lattice.axes, marginal.profiles, lattice.spacing.tolist(), strict=True
+    ):
+        squares = np.square(x - mass @ x)
+        weights = mass * (1 + squares / (mass @ squares + spacing**2 / 12))
+        ends.append(
+            (
+                weights.cumsum().searchsorted(tail),
+                len(x) - weights[::-1].cumsum().searchsorted(tail),
+            )
+        )
+    low, high = lattice.lower + lattice.spacing * np.array(ends).T
+    return low, high
 
 
 def _smoothness(marginal: GridMarginal) -> Array:

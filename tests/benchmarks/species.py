@@ -11,11 +11,16 @@ import tracemalloc
 from collections.abc import Callable
 from functools import partial
 
+from scipy.fft import next_fast_len
+
 import wpcg
 from tests.reference.species import LIMITS, errors, fixed_point, load, summary
+from wpcg.potentials import chebyshev
 
 REPEATS = 9
-TARGET_SECONDS = 2.0
+TARGET, AIM = 5, 10  # times faster than the plain iteration, at equal accuracy
+# Sizes whose padded FFT is fast.
+CELLS = [n for n in range(16, 641) if next_fast_len(2 * n, real=True) == 2 * n]
 HALF_WIDTHS = {"alpha1_beta1": 4.2, "overlap": 1.7}
 
 
@@ -25,6 +30,7 @@ def score(found: dict, reference: dict) -> float:
 
 
 def grid(settings: dict) -> dict:
+    chebyshev._split.cache_clear()  # or a repeat would find this problem's tables ready
     problem = wpcg.charged_species(**settings)
     result = wpcg.minimize(problem, solver=wpcg.Grid(), diagnostics=0, progress=False)
     if result.status != "converged":
@@ -34,7 +40,7 @@ def grid(settings: dict) -> dict:
 
 def plain(settings: dict, reference: dict, half: float, wanted: float) -> Callable[[], dict]:
     """The plain iteration on the coarsest grid that scores ``wanted``."""
-    for cells in (16, 24, 32, 40, 48, 64, 80, 96, 128, 160, 200, 256, 320, 400, 512, 640):
+    for cells in CELLS:
         solve = partial(fixed_point, **settings, half=half, cells=cells)
         if score(solve(), reference) <= wanted:
             break
@@ -49,19 +55,20 @@ def measure(solvers: dict[str, Callable[[], dict]], reference: dict) -> dict[str
             wall, cpu = time.perf_counter(), time.process_time()
             solve()
             times[name].append((time.perf_counter() - wall, time.process_time() - cpu))
-    walls = {}
+    seconds = {}
     for name, solve in solvers.items():
-        walls[name], cpu = map(statistics.median, zip(*times[name], strict=True))
+        wall, seconds[name] = map(statistics.median, zip(*times[name], strict=True))
         tracemalloc.start()
         found = errors(solve(), reference)
         peak = tracemalloc.get_traced_memory()[1] / 1e6
         tracemalloc.stop()
         cells = f"{solve.keywords['cells']}²" if name != "grid" else ""
         print(
-            f"  {name:26}{cells:5}{walls[name]:7.3f} s wall{cpu:7.3f} s CPU{peak:5.0f} MB traced",
+            f"  {name:26}{cells:5}{wall:7.3f} s wall{seconds[name]:7.3f} s CPU",
+            f"{peak:4.0f} MB traced",
             *(f" {key} {value:.0e}" for key, value in found.items()),
         )
-    return walls
+    return seconds
 
 
 def main() -> None:
@@ -74,10 +81,12 @@ def main() -> None:
             "plain, as accurate": plain(settings, reference, half, score(ours(), reference)),
             "plain, just within limits": plain(settings, reference, half, 1.0),
         }
-        walls = measure(solvers, reference)
+        seconds = measure(solvers, reference)
+        ratio = seconds["plain, as accurate"] / seconds["grid"]
+        print(f"  {ratio:.1f} times as fast as the plain iteration at equal accuracy, by CPU time")
         if case == "alpha1_beta1":
-            for target, bar in (("2 s", TARGET_SECONDS), ("plain", walls["plain, as accurate"])):
-                print(f"  no slower than {target}: {'met' if walls['grid'] <= bar else 'MISSED'}")
+            for label, bar in (("target", TARGET), ("aim", AIM)):
+                print(f"  {label} of {bar} times: {'met' if ratio >= bar else 'MISSED'}")
 
 
 if __name__ == "__main__":

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Protocol
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -14,6 +16,7 @@ from torch import Tensor
 
 from wpcg.core.marginals import Array, Cloud, Marginal, as_array
 from wpcg.core.marginals.grid import GridMarginal
+from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.plots import style
@@ -22,7 +25,12 @@ MAX_PANELS = 20  # beyond this many coordinates, intervals replace densities
 MAX_LABELS = 60
 MAX_POINTS = 2000
 MAX_LEGEND = 12
-SHARES = (0.99, 0.8, 0.6, 0.4, 0.2)
+SHARES = (0.99, 0.8, 0.6, 0.4, 0.2)  # of the mass, within each contour
+OPACITIES = np.array([0.12, 0.25, 0.4, 0.55, 0.7])
+PLATEAU = 0.005  # densities within this share of each other get one contour, not a speckle
+FLOOR_PLAN = 400  # points along each axis at which obstacles are sought
+ROOMY = 25  # times the area of the species: a larger box is not shown whole
+WALL_COLOR = "0.35"
 SCORES = np.linspace(-3.3, 3.3, 241)
 
 
@@ -61,7 +69,9 @@ def plot_marginals(result: Solution) -> Figure:
         return style.tidy(figure.add_axes(box))
 
     if planar:
-        draw_plane(panel(0.8, below + 0.55, width - 1.1, above - 0.65), planar)
+        draw_plane(plane := panel(0.8, below + 0.55, width - 1.1, above - 0.65), planar)
+        if result.problem is not None:
+            draw_domain(plane, result.problem)
     if many:
         _draw_intervals(panel(2.0, 0.55, width - 2.3, below - 0.65), lines)
     for k, (name, marginal) in enumerate([] if many else lines):
@@ -85,7 +95,7 @@ def _title(result: Solution) -> str:
 
 def _on_one_line(result: Solution) -> bool:
     """Whether the blocks are species that share a line. A stored result has only its label."""
-    species = result.info.get("problem") in ("species", "barenblatt")
+    species = result.info.get("problem") in ("species", "barenblatt", "kuramoto")
     species = species or (result.problem is not None and result.problem.potential.pairwise)
     marginals = result.marginals.values()
     return species and len(marginals) <= MAX_LEGEND and all(m.dim == 1 for m in marginals)
@@ -123,7 +133,7 @@ def density_curve(marginal: Marginal) -> tuple[Array, Array] | None:
     if isinstance(marginal, Cloud):
         return _smoothed(as_array(marginal.points)[:, 0], *window)
     if isinstance(marginal, GridMarginal):
-        x, density = marginal.lattice.axes[0], marginal.mass / marginal.lattice.volume
+        x, density = marginal.lattice.axes[0], marginal.mass / marginal.lattice.volumes
         margin = 0.05 * (window[1] - window[0])
         window = (window[0] - margin, window[1] + margin)
     else:
@@ -186,19 +196,53 @@ def draw_plane(axes: Axes, marginals: Mapping[str, Marginal], legend: bool = Tru
     axes.set(xlabel="x₁", ylabel="x₂")
 
 
+def draw_domain(axes: Axes, problem: Problem) -> None:
+    """The walls and obstacles of species in the plane. The ends of a periodic axis are dashed."""
+    if not problem.potential.pairwise or problem.blocks[0].dim != 2:
+        return
+    box = problem.blocks[0].box
+    if box.volume < np.inf and box.volume < ROOMY * np.prod(axes.dataLim.size):
+        axes.update_datalim([box.lower, box.upper])
+        axes.autoscale_view()
+    # Equal scales widen one of the ranges only when the figure is drawn.
+    centre, reach = axes.dataLim.get_points().mean(0), axes.dataLim.size.max()
+    low, high = np.maximum(box.lower, centre - reach), np.minimum(box.upper, centre + reach)
+    for axis in (0, 1):
+        for end in filter(math.isfinite, (box.lower[axis], box.upper[axis])):
+            line = [[end, end], [low[1 - axis], high[1 - axis]]][:: 1 - 2 * axis]
+            dashes = "--" if box.periodic[axis] else "-"
+            axes.add_artist(Line2D(*line, color=WALL_COLOR, linewidth=1.5, linestyle=dashes))
+    plan = Lattice.over(low, high, FLOOR_PLAN)
+    blocked = np.zeros(plan.size, bool)
+    for external in filter(None, problem.potential.externals):
+        with suppress(RuntimeError, ValueError):  # it may want another device, or other points
+            blocked |= as_array(external(torch.from_numpy(plan.points))) == np.inf
+    if blocked.any():
+        limits = axes.dataLim.frozen()
+        shape = blocked.reshape(plan.shape).T.astype(float)
+        drawn = axes.contourf(*plan.axes, shape, [0.5, 1.5], colors=WALL_COLOR)
+        drawn.sticky_edges.x.clear()
+        drawn.sticky_edges.y.clear()
+        axes.dataLim.set(limits)
+        axes.autoscale_view()
+
+
 def _draw_contours(axes: Axes, marginal: GridMarginal, color: str) -> None:
     """The densest regions that hold ``SHARES`` of the mass, so that a low, wide mode shows too."""
-    ranked = np.sort(marginal.mass, None)[::-1]
-    heights = ranked[np.searchsorted(ranked.cumsum(), SHARES)] * (1 - 1e-9)
-    levels = np.unique([*heights, 2 * ranked[0]])
+    lattice, density = marginal.lattice, marginal.mass / marginal.lattice.volumes
+    order = density.argsort(None)[::-1]
+    ranked = density.ravel()[order]
+    heights = ranked[np.searchsorted(marginal.mass.ravel()[order].cumsum(), SHARES)] * (1 - PLATEAU)
+    heights[0] = min(heights[0], ranked[0] / 2)  # a front lies halfway up its jump
+    kept = np.r_[heights[1:] > heights[:-1] * (1 + PLATEAU), True]
+    levels = np.r_[heights[kept], 2 * ranked[0]]
     # Padded with empty cells, to close the contours, and cropped to them.
-    mass, lattice = np.pad(marginal.mass, 1), marginal.lattice
+    mass = np.pad(density, 1)
     inside = np.argwhere(mass >= levels[0])
     cells = [np.arange(a - 1, b + 2) for a, b in zip(inside.min(0), inside.max(0), strict=True)]
     x, y = (lattice.lower[a] + lattice.spacing[a] * (k - 0.5) for a, k in enumerate(cells))
     height = mass[np.ix_(*cells)].T
-    shades = [(color, alpha) for alpha in (0.12, 0.25, 0.4, 0.55, 0.7)]
-    filled = axes.contourf(x, y, height, levels, colors=shades[: len(levels) - 1])
+    filled = axes.contourf(x, y, height, levels, colors=[(color, a) for a in OPACITIES[kept]])
     filled.sticky_edges.x.clear()
     filled.sticky_edges.y.clear()
     edge = axes.contour(x, y, height, levels[:1], colors=color, linewidths=0.7)

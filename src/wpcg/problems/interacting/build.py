@@ -70,7 +70,7 @@ def species(
     m = len(potentials)
     if isinstance(names, str):
         raise InputError(f"names must be a list with one name for each species, not {names!r}.")
-    names = _default_names(m) if names is None else _each("names", list(names), m)
+    names = _default_names(m) if names is None else each("names", list(names), m)
     if not isinstance(bounds, list | tuple) or not any(isinstance(b, list | tuple) for b in bounds):
         bounds = [bounds] * m
     if isinstance(masses, np.ndarray | Tensor):
@@ -80,8 +80,8 @@ def species(
             f"domain must be wpcg.Box(lower, upper) or a list of them, not {domain!r}."
         )
     given = {"internal": internal, "bounds": bounds, "init": init, "domain": domain}
-    settings = {key: _each(key, value, m) for key, value in given.items()}
-    settings["mass"] = _each("masses", 1.0 if masses is None else masses, m)
+    settings = {key: each(key, value, m) for key, value in given.items()}
+    settings["mass"] = each("masses", 1.0 if masses is None else masses, m)
     if dim is None:
         dim = next((d.dim for d in settings["domain"] if isinstance(d, Box)), 2)
     blocks = [Block(names[j], dim, **{k: v[j] for k, v in settings.items()}) for j in range(m)]
@@ -122,9 +122,9 @@ def charged_species(
         check_positive(label, value, zero=True)
     check_positive("init_sd", init_sd)
     check_choice("diffusion", diffusion, ("porous", "entropy"))
-    q = _numbers("charges", [1, -1, 0.5] if charges is None else charges, 1)
-    r = _numbers("stiffness", [6, 7, 3] if stiffness is None else stiffness, 1)
-    theta = _numbers("centers", [[3, 0], [-3, -3], [3, 3]] if centers is None else centers, 2)
+    q = numbers("charges", [1, -1, 0.5] if charges is None else charges, 1)
+    r = numbers("stiffness", [6, 7, 3] if stiffness is None else stiffness, 1)
+    theta = numbers("centers", [[3, 0], [-3, -3], [3, 3]] if centers is None else centers, 2)
     m, dim = theta.shape
     if not len(q) == len(r) == m:
         raise InputError(
@@ -135,8 +135,8 @@ def charged_species(
     if (r < 0).any() and not quartic:
         raise InputError("A negative stiffness needs a positive quartic term to hold the species.")
     if init_centers is None:
-        starts = np.full((m, dim), _numbers("init_mean", init_mean, 0))
-    elif (starts := _numbers("init_centers", init_centers, 2)).shape != theta.shape:
+        starts = np.full((m, dim), numbers("init_mean", init_mean, 0))
+    elif (starts := numbers("init_centers", init_centers, 2)).shape != theta.shape:
         raise InputError(f"init_centers must have {m} rows of {dim} numbers, as centers has.")
 
     internal: InternalEnergy | None = None
@@ -179,7 +179,8 @@ def _default_names(m: int) -> list[str]:
     return [f"species_{j + 1}" for j in range(m)]
 
 
-def _numbers(label: str, value: Any, ndim: int) -> Array:
+def numbers(label: str, value: Any, ndim: int) -> Array:
+    """A user's number (``ndim`` 0), list (1) or list of lists (2), checked."""
     try:
         array = np.array(value, dtype=float)
     except (TypeError, ValueError):
@@ -190,7 +191,8 @@ def _numbers(label: str, value: Any, ndim: int) -> Array:
     return array
 
 
-def _each(label: str, value: Any, m: int) -> list[Any]:
+def each(label: str, value: Any, m: int) -> list[Any]:
+    """A value for each of m species, from one for all or a list."""
     if not isinstance(value, list | tuple):
         return [value] * m
     if len(value) != m:

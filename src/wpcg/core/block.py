@@ -155,6 +155,13 @@ class Block:
             raise self._outside("must be finite and within its bounds")
         return points
 
+    def on_obstacle(self) -> InputError:
+        """The error for a start that lies wholly where V is infinite."""
+        return InputError(
+            f"The start of block {self.name!r} lies outside its domain, on an obstacle where the "
+            "potential is inf. Give it an init in the open, or bounds or a domain that are."
+        )
+
     def _outside(self, fault: str) -> InputError:
         return InputError(
             f"init of block {self.name!r} {fault}: the start lies outside the domain {self.box}."

@@ -235,6 +235,8 @@ def _draw_contours(axes: Axes, marginal: GridMarginal, color: str) -> None:
     heights = ranked[np.searchsorted(marginal.mass.ravel()[order].cumsum(), SHARES)] * (1 - PLATEAU)
     heights[0] = min(heights[0], ranked[0] / 2)  # a front lies halfway up its jump
     kept = np.r_[heights[1:] > heights[:-1] * (1 + PLATEAU), True]
+    if heights[1] > ranked[0] * (1 - 2 * PLATEAU):  # flat-topped, as under a hard limit
+        heights[:], kept = ranked[0] / 2, np.arange(len(kept)) == len(kept) - 1
     levels = np.r_[heights[kept], 2 * ranked[0]]
     # Padded with empty cells, to close the contours, and cropped to them.
     mass = np.pad(density, 1)

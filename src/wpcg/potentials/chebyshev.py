@@ -30,7 +30,7 @@ def window(lattice: Lattice) -> Window:
 
 @dataclass(frozen=True)
 class Series:
-    """A sum over terms b of one matrix along each axis, from the source's degrees to the target's."""
+    """A sum over b of one matrix along each axis, from the source's degrees to the target's."""
 
     across: Array  # by (target, b, source)
     along: Array  # by (b, source, target), so that two matrix products make the whole sum

@@ -90,7 +90,7 @@ def species(
         raise InputError("All species must have the same periodic axes, of the same lengths.")
     for block, potential in zip(blocks, potentials, strict=True):
         if potential is not None:
-            check_function(f"The potential of {block.name!r}", potential, [_starts(block)], ["x"])
+            _check_potential(potential, block)
     checked = _symmetric(_by_pair(kernels, names), names, dim)
     if periods.any():  # one wrapper for each function, so that equal kernels share their tables
         wrapped = {id(k.function): periodic(k.function, periods) for k in checked.values()}
@@ -198,6 +198,17 @@ def each(label: str, value: Any, m: int) -> list[Any]:
     if len(value) != m:
         raise InputError(f"{label} has {len(value)} entries, but there are {m} species.")
     return list(value)
+
+
+def _check_potential(potential: Function, block: Block) -> None:
+    starts = _starts(block)
+    try:
+        blocked = bool((potential(starts) == torch.inf).all())
+    except Exception:  # ``check_function`` explains it
+        blocked = False
+    if blocked:
+        raise block.on_obstacle()
+    check_function(f"The potential of {block.name!r}", potential, [starts], ["x"])
 
 
 def _starts(block: Block) -> Tensor:

@@ -1,4 +1,4 @@
-"""Torch functions from formulas in a config. A formula is only parsed: none of it runs as Python."""
+"""Torch functions from formulas in a config. They are only parsed, and never run as Python."""
 
 import ast
 import math

@@ -85,7 +85,7 @@ def cell_sorting(
 ) -> Problem:
     """Two tissues that sort by differential adhesion, under the pressure of (ρ₁ + ρ₂)²/2.
 
-    K_ij(y) = −k_ij·‖y‖²/2, with ``cohesion`` within each tissue and ``adhesion`` between them. About
+    K_ij(y) = −k_ij·‖y‖²/2, with ``cohesion`` within a tissue and ``adhesion`` between them. About
     a common centre, tissue j feels a well of stiffness s_j = Σ_i k_ij·mass_i. The one with the
     larger s_j is then a disc within a ring of the other, and each density is s_j·(C_j − ‖x‖²)/2.
     """

@@ -53,7 +53,7 @@ def _laws(problem: Problem) -> list[Law]:
 
 
 def _externals(problem: Problem) -> Sequence[Field | None]:
-    """The part of each V_j that is known to depend on no other block. Obstacles are sought in it."""
+    """The part of each V_j that is known to depend on no other block. It holds the obstacles."""
     if problem.potential.pairwise:
         return problem.potential.externals
     if len(problem.blocks) == 1:

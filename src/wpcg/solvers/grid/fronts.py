@@ -58,7 +58,7 @@ def fitted(state: State, windows: Sequence[Window], barrier: float, rough: bool 
 def solved(
     state: State, lattices: Mapping[int, Lattice], barrier: float, rough: bool = False
 ) -> State:
-    """The minimiser with some blocks on other lattices. Under a local energy all take the widest."""
+    """The minimiser with some blocks on other lattices. A local energy gives all the widest."""
     fields, marginals = state.memory.fields, grids(state)
     cut = {j: fields.cut(j, lattice) for j, lattice in lattices.items()}
     if fields.local is not None and lattices:

@@ -47,7 +47,7 @@ def nearest_open(blocked: Array) -> tuple[Array, ...]:
 
 
 def passages(potential: Field, lattice: Lattice, like: Tensor) -> list[Array]:
-    """For each axis, whether mass can go from a cell to the next; after the last comes the first."""
+    """For each axis, whether mass can go from a cell to the next, as if one followed the last."""
     found = []
     for axis, step in enumerate(np.diag(lattice.spacing)):
         offsets = (np.arange(1, STEPS) / STEPS - 0.5)[:, None, None] * step
@@ -58,16 +58,17 @@ def passages(potential: Field, lattice: Lattice, like: Tensor) -> list[Array]:
 
 
 def rooms(ways: list[Array]) -> Array:
-    """A label for each cell, which two cells share if ``passages`` within the window join them."""
+    """A label for each cell, which two cells share if open ways join them."""
     cells = np.arange(ways[0].size).reshape(ways[0].shape)
-    pairs = []
-    for axis, way in enumerate(ways):
-        following = np.roll(cells, -1, axis)
-        inner = way & (following > cells)
-        pairs.append(np.stack([cells[inner], following[inner]]))
-    ends = np.concatenate(pairs, 1)
+    ends = np.hstack([[cells[way], np.roll(cells, -1, a)[way]] for a, way in enumerate(ways)])
     graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (cells.size, cells.size))
     return np.asarray(connected_components(graph, directed=False)[1].reshape(cells.shape))
+
+
+def with_room_masses(mass: Array, like: Array, labels: Array) -> Array:
+    """``mass``, scaled in each room to the mass that ``like`` has there."""
+    wanted, found = (np.bincount(labels.ravel(), x.ravel()) for x in (like, mass))
+    return np.asarray(mass * np.divide(wanted, found, out=0 * found, where=found > 0)[labels])
 
 
 def remap_by_room(marginal: GridMarginal, old: Array, lattice: Lattice, new: Array) -> GridMarginal:

@@ -13,7 +13,6 @@ from torch.distributions import Distribution, Normal, constraints
 
 from wpcg.core.block import START_DRAWS, Block
 from wpcg.core.domain import Box
-from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array, as_array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes
@@ -35,17 +34,14 @@ LEAST_FREE = 1e-6  # the share of a start that must lie clear of the obstacles
 
 
 def start(fields: Fields, j: int, window: Window) -> GridMarginal:
-    """The density of block j's ``init``, cut at walls and obstacles; points are smoothed a little."""
+    """The density of block j's ``init``, cut at walls and obstacles. Points are smoothed."""
     block = fields.blocks[j]
     marginal = _unhindered(block, window, fields.like)
     if fields.externals[j] is None or (lattice := fields.cut(j, marginal.lattice)).shares is None:
         return marginal
     mass = marginal.mass * lattice.shares * (fields.external(j, lattice) < np.inf)
     if not mass.sum() > LEAST_FREE:
-        raise InputError(
-            f"The start of block {block.name!r} lies outside its domain, on an obstacle where the "
-            "potential is infinite. Give it an init in the open."
-        )
+        raise block.on_obstacle()
     return replace(marginal, lattice=lattice, mass=mass / mass.sum())
 
 

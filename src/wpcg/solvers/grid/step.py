@@ -19,7 +19,7 @@ from wpcg.solvers.grid.frame import Frame, best_frame
 from wpcg.solvers.grid.laws import Law
 from wpcg.solvers.grid.local import shared_lattice
 from wpcg.solvers.grid.newton import equilibrate
-from wpcg.solvers.grid.obstacles import remap_by_room, rooms
+from wpcg.solvers.grid.obstacles import remap_by_room, rooms, with_room_masses
 from wpcg.solvers.grid.response import Response, settle
 from wpcg.solvers.grid.survey import leaks
 from wpcg.solvers.grid.transport import Transport
@@ -187,6 +187,8 @@ class Step:
         # What the solve leaves in the emptiest cells is noise, which the window would chase.
         noise = (start.mass < EMPTY) & (end.mass < NOISE * end.mass.max())
         mass = np.where(noise, 0.0, end.mass)
+        if self.fields.passages(self.j, lattice) is not None:  # nor may its error pass a wall
+            mass = with_room_masses(mass, start.mass, rooms(ways))
         return replace(end, mass=mass / mass.sum())
 
     def _ways(self, lattice: Lattice) -> list[Array]:

@@ -7,14 +7,13 @@ from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
+import scipy
 import torch
-from scipy import fft
-from scipy.sparse import csr_array
 from torch import Tensor
 
 from wpcg.core.fields import TILE, Kernel, pair_field
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, mesh
+from wpcg.core.marginals.lattice import Lattice, Matrix, along_axes, interpolation, mesh
 
 Function = Callable[[Tensor], Tensor]
 
@@ -47,7 +46,7 @@ class _Nodes:
 
     first: Array
     shape: tuple[int, ...]
-    read: list[Array | csr_array]
+    read: list[Matrix]
 
 
 class Convolution:
@@ -81,8 +80,8 @@ class Convolution:
             origin = np.ix_(*[x == 0 for x in self._tabulate(kernel, offset, finest, like)])
             if not np.isfinite(self.table[origin]).all():
                 self.table[origin] = _at_singularity(kernel, finest, like)
-        self._padded = [fft.next_fast_len(n, real=True) for n in self.table.shape]
-        self._spectrum = fft.rfftn(self.table, self._padded)
+        self._padded = [scipy.fft.next_fast_len(n, real=True) for n in self.table.shape]
+        self._spectrum = scipy.fft.rfftn(self.table, self._padded)
 
     def _tabulate(
         self, kernel: Function, offset: Array, spacing: Array, like: Tensor
@@ -97,7 +96,7 @@ class Convolution:
         """From the target to the source, for an even K."""
         other = copy.copy(self)
         other._from, other._to, other.table = self._to, self._from, np.flip(self.table)
-        other._spectrum = fft.rfftn(other.table, self._padded)
+        other._spectrum = scipy.fft.rfftn(other.table, self._padded)
         return other
 
     def __call__(self, mass: Array) -> Array:

@@ -4,12 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
 
 from wpcg.core.marginals.base import Array
+
+Matrix: TypeAlias = "Array | scipy.sparse.csr_array"
 
 DENSE_ENTRIES = 2**15  # up to here a dense interpolation matrix is faster than a sparse one
 
@@ -100,7 +103,7 @@ def faces(axis: int, side: int) -> tuple[slice, ...]:
     return (slice(None),) * axis + (slice(1, None) if side else slice(None, -1),)
 
 
-def interpolation(at: Array, nodes: int, order: int) -> Array | csr_array:
+def interpolation(at: Array, nodes: int, order: int) -> Matrix:
     """The matrix that reads values on 0, ..., nodes − 1 at ``at``, from the ``order`` nearest.
 
     Its transpose moves masses onto the nodes and keeps their moments below ``order``.
@@ -116,13 +119,13 @@ def interpolation(at: Array, nodes: int, order: int) -> Array | csr_array:
     weights, columns = (before * after).T * scales, first[:, None] + np.arange(order)
     if len(at) * nodes > DENSE_ENTRIES:
         rows = order * np.arange(len(at) + 1)
-        return csr_array((weights.ravel(), columns.ravel(), rows), (len(at), nodes))
+        return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), rows), (len(at), nodes))
     matrix = np.zeros((len(at), nodes))
     matrix[np.arange(len(at))[:, None], columns] = weights
     return matrix
 
 
-def along_axes(matrices: Sequence[Array | csr_array], values: Array) -> Array:
+def along_axes(matrices: Sequence[Matrix], values: Array) -> Array:
     """Apply one matrix along each axis of ``values``."""
     for matrix in matrices:
         values = (matrix @ values).T

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.ndimage import maximum_filter, uniform_filter
+import scipy
 
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.lattice import Lattice, along_axes, faces, interpolation
@@ -299,7 +299,7 @@ class _Examination:
                     for at, n in zip(places, old.shape, strict=True)
                 ]
             )
-            shown = np.where(maximum_filter(blocked, CUBIC + 1)[nearest], true, shown)
+            shown = np.where(scipy.ndimage.maximum_filter(blocked, CUBIC + 1)[nearest], true, shown)
         if np.abs(true - shown).max() < self.accuracy * self._pressure() / len(fields.blocks):
             return 0.0
         rest = step.felt(old) + fields.own_field(j, marginal) - fields.external(j, old)
@@ -380,7 +380,9 @@ class _FrontExamination(_Examination):
             return None
         lattice = marginals[0].lattice
         cells = stacked(marginals, lattice).reshape(-1, *lattice.shape)
-        blurred = uniform_filter(cells, (1, *[3] * lattice.dim)).reshape(len(cells), -1)
+        blurred = scipy.ndimage.uniform_filter(cells, (1, *[3] * lattice.dim)).reshape(
+            len(cells), -1
+        )
         blurred = blurred[:, (blurred > self.accuracy * blurred.max(1, keepdims=True)).sum(0) > 1]
         if not blurred.size:
             return None

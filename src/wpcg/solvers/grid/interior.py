@@ -12,7 +12,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from wpcg.core.energies import Congestion
 from wpcg.core.errors import DivergenceError
@@ -275,7 +275,7 @@ def _inside(mass: Array, volumes: Array, limit: float, share: float) -> Array:
     def excess(log_factor: float) -> float:
         return float(np.vdot(np.minimum(np.exp(log_factor) * density, top), volumes) - 1)
 
-    factor = np.exp(brentq(excess, -1.0, np.log(2 / share), xtol=1e-14))
+    factor = np.exp(scipy.optimize.brentq(excess, -1.0, np.log(2 / share), xtol=1e-14))
     return np.where(volumes > 0, np.minimum(factor * density, top), NOTHING)
 
 

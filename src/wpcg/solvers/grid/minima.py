@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.ndimage import map_coordinates
+import scipy
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
@@ -113,7 +113,7 @@ def _squeezed(state: State) -> Iterator[State]:
         outer, trials, values = fields.outer(state.average, j, lattice), _squeezes(marginal), []
         for trial in trials:  # the other blocks' field is read off its table
             cells = (trial.lattice.points - lattice.lower) / lattice.spacing - 0.5
-            felt = map_coordinates(outer, cells.T, order=1, mode="nearest")
+            felt = scipy.ndimage.map_coordinates(outer, cells.T, order=1, mode="nearest")
             own = fields.own_field(j, trial).ravel() / 2
             values.append(fields.internal(j, trial) + mean(felt + own, trial))
         yield from (state.moved({j: trials[k]}) for k in _second_minimum(values))

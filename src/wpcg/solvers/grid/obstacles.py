@@ -3,9 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import ndimage
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy
 from torch import Tensor
 
 from wpcg.core.fields import Field
@@ -26,7 +24,7 @@ def cut(potential: Field, lattice: Lattice, blocked: Array, like: Tensor) -> Lat
     Whole cells would place a wall only to first order. A cell whose centre is ``blocked`` holds no
     mass, so its open part goes to the nearest cell that does.
     """
-    near = [ndimage.maximum_filter(side, 3, mode="nearest") for side in (blocked, ~blocked)]
+    near = [scipy.ndimage.maximum_filter(side, 3, mode="nearest") for side in (blocked, ~blocked)]
     edge = near[0] & near[1]
     ranks = np.arange(SAMPLES)
     pattern = (np.stack([ranks, ranks * round(SAMPLES * GOLDEN) % SAMPLES], 1) + 0.5) / SAMPLES
@@ -42,7 +40,7 @@ def cut(potential: Field, lattice: Lattice, blocked: Array, like: Tensor) -> Lat
 def nearest_open(blocked: Array) -> tuple[Array, ...]:
     """For each cell, the index of the nearest that is not blocked."""
     return tuple(
-        ndimage.distance_transform_edt(blocked, return_distances=False, return_indices=True)
+        scipy.ndimage.distance_transform_edt(blocked, return_distances=False, return_indices=True)
     )
 
 
@@ -61,8 +59,10 @@ def rooms(ways: list[Array]) -> Array:
     """A label for each cell, which two cells share if open ways join them."""
     cells = np.arange(ways[0].size).reshape(ways[0].shape)
     ends = np.hstack([[cells[way], np.roll(cells, -1, a)[way]] for a, way in enumerate(ways)])
-    graph = coo_array((np.ones(ends.shape[1]), tuple(ends)), (cells.size, cells.size))
-    return np.asarray(connected_components(graph, directed=False)[1].reshape(cells.shape))
+    graph = scipy.sparse.coo_array((np.ones(ends.shape[1]), tuple(ends)), (cells.size, cells.size))
+    return np.asarray(
+        scipy.sparse.csgraph.connected_components(graph, directed=False)[1].reshape(cells.shape)
+    )
 
 
 def with_room_masses(mass: Array, like: Array, labels: Array) -> Array:

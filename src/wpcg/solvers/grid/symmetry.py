@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from scipy.linalg import null_space
-from scipy.ndimage import maximum_filter
 from torch import Tensor
 
 from wpcg.core.fields import FunctionField
@@ -113,7 +113,7 @@ def _unhindered(state: State, j: int) -> Array:
     touching = (walls & (ends > TOUCHING)).any(0)
     free = np.r_[~touching | box.periodic, not touching.any()][: 2 * marginal.dim - 1]
     if lattice.shares is not None:
-        beside = maximum_filter(~np.isfinite(fields.external(j, lattice)), 3)
+        beside = scipy.ndimage.maximum_filter(~np.isfinite(fields.external(j, lattice)), 3)
         free &= marginal.mass[beside].sum() <= TOUCHING
     return np.asarray(free)
 

@@ -4,9 +4,8 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_solve_banded, cholesky_banded
-from scipy.sparse import coo_array
-from scipy.sparse.linalg import splu
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
@@ -110,9 +109,11 @@ class Transport:
                 np.concatenate([here[0], *here, *there]),
                 np.concatenate([here[0], *there, *here]),
             )
-            matrix = coo_array((np.concatenate([diagonal, *bands, *bands]), places))
+            matrix = scipy.sparse.coo_array((np.concatenate([diagonal, *bands, *bands]), places))
             matrix.eliminate_zeros()
-            solve = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+            solve = scipy.sparse.linalg.splu(
+                matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0
+            ).solve
         else:
             packed = np.zeros((strides.max() + 1, diagonal.size), order="F")
             packed[0], packed[strides] = diagonal, bands

@@ -33,6 +33,8 @@ from .core.steps import Decay as Decay
 from .core.steps import Theory as Theory
 from .data.read import read_table as read_table
 from .diagnostics.wasserstein import w2_squared as w2_squared
+from .driver.evolve.flow import Flow as Flow
+from .driver.evolve.passes import evolve as evolve
 from .driver.inexact import Inexact as Inexact
 from .driver.minimize import minimize as minimize
 from .driver.reference import reference_solution as reference_solution
@@ -49,6 +51,7 @@ from .problems.interacting.barenblatt import barenblatt as barenblatt
 from .problems.interacting.build import charged_species as charged_species
 from .problems.interacting.build import species as species
 from .problems.regression.build import glm as glm
+from .solvers.free import Particles as Particles
 from .solvers.grid import Grid as Grid
 from .solvers.langevin import Langevin as Langevin
 from .solvers.neural_paper import NeuralPaper as NeuralPaper

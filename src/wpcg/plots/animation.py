@@ -1,4 +1,4 @@
-"""The iterates of a run as a GIF."""
+"""The iterates of a run, or a flow, as a GIF."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +21,7 @@ def animate(
     path: str | Path,
     *,
     iterations: Sequence[int] | None = None,
+    times: Sequence[float] | None = None,
     seconds: float = 5.0,
 ) -> Path:
     """Write a GIF of about ``seconds``, on fixed axes, from at most 60 evenly chosen frames.
@@ -30,11 +31,15 @@ def animate(
         names: The blocks' names. If any block has two or more dimensions, only those are shown.
         path: The file to write.
         iterations: Each frame's number, for its title; by default 0, 1, ...
+        times: Each frame's time in a flow, in place of its number.
         seconds: The time of one showing.
     """
     check_positive("seconds", seconds)
     numbers = range(len(frames)) if iterations is None else iterations
-    if not frames or len(numbers) != len(frames) or any(len(f) != len(names) for f in frames):
+    titles = (
+        [f"iteration {k}" for k in numbers] if times is None else [f"t = {t:.4g}" for t in times]
+    )
+    if not frames or len(titles) != len(frames) or any(len(f) != len(names) for f in frames):
         raise InputError("An animation needs frames, each with one marginal for every name.")
     chosen = np.unique(np.linspace(0, len(frames) - 1, MAX_FRAMES).round().astype(int))
     planar = any(m.dim > 1 for m in frames[0])
@@ -48,7 +53,7 @@ def animate(
             artist.remove()
         _draw(axes, {names[j]: frames[k][j] for j in shown}, planar)
         axes.set(xlim=limits[0], ylim=limits[1])
-        axes.set_title(f"iteration {numbers[k]}", fontsize=10, y=1.0)
+        axes.set_title(titles[k], fontsize=10, y=1.0)
         with style.missing_glyphs_allowed():
             pixels, size = figure.canvas.print_to_buffer()  # type: ignore[attr-defined]
         images.append(Image.frombytes("RGBA", size, pixels).convert("RGB").quantize(method=2))

@@ -3,6 +3,7 @@
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
+from wpcg.solvers.free import Particles
 from wpcg.solvers.grid import Grid
 from wpcg.solvers.langevin import Langevin
 from wpcg.solvers.quantile import Quantile
@@ -14,7 +15,7 @@ def candidates(problem: Problem) -> list[Solver]:
     """Every solver on default settings, the fastest and most exact for this problem first."""
     # Species often have several wells, and on a grid mass moves freely between them.
     exact = [Grid(), Quantile()] if problem.potential.pairwise else [Quantile(), Grid()]
-    return [*exact, Kernel(), Neural(), Langevin()]
+    return [Particles(), *exact, Kernel(), Neural(), Langevin()]
 
 
 def choose_solver(problem: Problem) -> Solver:

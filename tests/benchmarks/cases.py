@@ -1,16 +1,18 @@
-"""The posteriors that are timed, each with a solution that shares no code with wpcg."""
+"""The posteriors that are timed, each with two answers that share no code with wpcg."""
 
 import json
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
+from scipy import stats
+from scipy.special import expit, softmax
 
-from tests.closed_forms import REFERENCE, normal_quantiles
+from tests.closed_forms import LEVELS, REFERENCE, normal_quantiles
 from tests.problems import exact
 
 PRIOR_SD = 2.0
+TARGET = 0.05  # the error at which a method is timed
 SIZES = {
     "1e5x20": (10**5, 20),
     "1e6x20": (10**6, 20),
@@ -29,10 +31,12 @@ class Case:
     X: np.ndarray | None = None
     sigma: np.ndarray | None = None
 
-    @property
-    def targets(self):
-        """The errors that wpcg and its peers must reach."""
-        return (0.001, 0.03) if self.name == "pima" else (0.05, 0.05)
+    def natural(self, points):
+        """From unconstrained points (..., D): the schools' second coordinate is log τ."""
+        points = np.array(points, float)
+        if self.X is None:
+            points[..., 1] = np.exp(points[..., 1].clip(max=300))
+        return points
 
 
 def load(name):
@@ -58,40 +62,117 @@ def load(name):
     return Case(name, problem.y.numpy(), np.ascontiguousarray(problem.X.numpy()[:, 1:]))
 
 
-def solution(case, cache: Path):
-    """Quantiles, a row a parameter."""
+def answers(case, cache: Path):
+    """Quantiles, a row a parameter, of the mean-field solution and of the posterior."""
+    if not (path := cache / f"{case.name}.npz").exists():
+        np.savez(path, mean_field=_mean_field(case), posterior=_posterior(case))
+    return dict(np.load(path))
+
+
+def _mean_field(case):
     if case.X is None:
         return exact.eight_schools(case.y, case.sigma, 5, 5)
-    if case.name not in SIZES:
-        return np.array(json.loads((REFERENCE / f"{case.name}.json").read_text())["quantiles"])
-    if not (path := cache / f"{case.name}.npy").exists():
-        np.save(path, _gaussian_fit(np.column_stack([np.ones(len(case.y)), case.X]), case.y))
-    return np.load(path)
+    if case.name in SIZES:  # with so many rows, skewness is negligible
+        return gaussian_mean_field(case, 1e-5)
+    return np.array(json.loads((REFERENCE / f"{case.name}.json").read_text())["quantiles"])
 
 
-def _gaussian_fit(X, y):
-    """The best independent Gaussians, by quadrature. With so many rows, skewness is negligible."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
-    weights, squares = weights / weights.sum(), X * X
-    mean, variance = np.zeros((2, X.shape[1]))
+def _posterior(case):
+    """NaN where no answer good to a fifth of the target can be had in a minute."""
+    rng = np.random.default_rng(1)
+    if case.X is None:
+        return quantiles(_schools_draws(case, rng, 2**19))
+    if case.name == "1e4x1000":
+        return np.full((1001, len(LEVELS)), np.nan)
+    X, (mode, hessian) = design(case), laplace(case)
+    covariance, p = np.linalg.inv(hessian), expit(X @ mode)
+    # The first correction to Laplace's mean. The next is smaller by the number of rows.
+    third = p * (1 - p) * (1 - 2 * p) * np.vecdot(X @ covariance, X)
+    mean = mode - covariance @ (X.T @ third) / 2
+    if len(X) >= 10**5:
+        return normal_quantiles(mean, np.sqrt(covariance.diagonal()))
+    proposal = stats.multivariate_t(mean, covariance, df=10 * len(mean), seed=rng)
+    points = proposal.rvs(2**19 if len(X) < 1000 else 2**17)
+    weights = softmax(log_density(case, points) - proposal.logpdf(points))
+    assert 1 / (weights @ weights) > 30_000, "importance sampling is too noisy for a reference"
+    return quantiles(points, weights)
+
+
+def _schools_draws(case, rng, count):
+    """Exact draws: τ from its marginal on a fine grid, then μ and η, which are normal given τ."""
+
+    def given(tau):
+        weight = 1 / (case.sigma**2 + tau[:, None] ** 2)
+        precision = weight.sum(1) + 5.0**-2
+        return weight, weight @ case.y / precision, precision
+
+    grid = (np.arange(100_000) + 0.5) / 500
+    weight, centre, precision = given(grid)
+    logs = np.log(weight).sum(1) - np.log(precision) - weight @ case.y**2 + precision * centre**2
+    tau = rng.choice(grid, count, p=softmax(logs / 2 - np.log1p((grid / 5) ** 2)))
+    weight, centre, precision = given(tau)
+    mu = rng.normal(centre, precision**-0.5)
+    eta = rng.normal(tau[:, None] * weight * (case.y - mu[:, None]), case.sigma * weight**0.5)
+    return np.column_stack([mu, tau, eta])
+
+
+def design(case):
+    return np.column_stack([np.ones(len(case.y)), case.X])
+
+
+def log_density(case, points):
+    """Of a regression, at points (n, D)."""
+    signed, values = design(case).T * (2 * case.y - 1), []
+    for chunk in np.array_split(points, min(len(points), 1 + len(points) * len(case.y) // 2**17)):
+        margin = chunk @ signed
+        values.append((np.minimum(margin, 0) - np.log1p(np.exp(-np.abs(margin)))).sum(1))
+    return np.concatenate(values) - np.vecdot(points, points) / (2 * PRIOR_SD**2)
+
+
+def _newton(X, y, point, fitted, slope):
+    weighted = X * np.sqrt(slope)[:, None]
+    hessian = weighted.T @ weighted + np.eye(len(point)) / PRIOR_SD**2
+    return np.linalg.solve(hessian, X.T @ (y - fitted) - point / PRIOR_SD**2), hessian
+
+
+def laplace(case):
+    """A regression's mode and the Hessian there, by Newton's method."""
+    X, mode = design(case), np.zeros(case.X.shape[1] + 1)
     for _ in range(50):
-        p = expit((X @ mean)[:, None] + np.sqrt(squares @ variance)[:, None] * nodes)
-        hessian = (X.T * (p * (1 - p) @ weights)) @ X + np.eye(len(mean)) / PRIOR_SD**2
-        step = np.linalg.solve(hessian, X.T @ (y - p @ weights) - mean / PRIOR_SD**2)
-        mean, variance = mean + step, 1 / hessian.diagonal()
-        if np.abs(step / np.sqrt(variance)).max() < 1e-5:
-            return normal_quantiles(mean, np.sqrt(variance))
-    raise RuntimeError("The reference did not converge.")
+        p = expit(X @ mode)
+        step, hessian = _newton(X, case.y, mode, p, p * (1 - p))
+        mode = mode + step
+        if step @ hessian @ step < 0.01:  # the next step would be of the square of that size
+            return mode, hessian
+    raise RuntimeError("Newton's method did not converge.")
+
+
+def gaussian_mean_field(case, tolerance):
+    """The best independent Gaussians for a regression, by quadrature, from Laplace's start."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(8)
+    X, (mean, hessian) = design(case), laplace(case)
+    weights, squares = weights / weights.sum(), X * X
+    for _ in range(200):
+        p = expit(
+            (X @ mean)[:, None] + np.sqrt(squares @ (1 / hessian.diagonal()))[:, None] * nodes
+        )
+        step, hessian = _newton(X, case.y, mean, p @ weights, p * (1 - p) @ weights)
+        mean = mean + step
+        if np.abs(step * np.sqrt(hessian.diagonal())).max() < tolerance:
+            return normal_quantiles(mean, hessian.diagonal() ** -0.5)
+    raise RuntimeError("The Gaussian fit did not converge.")
+
+
+def quantiles(points, weights=None):
+    """Of draws (n, D), a row a parameter."""
+    if weights is None:
+        return np.quantile(points, LEVELS, axis=0).T
+    return np.array(
+        [np.quantile(x, LEVELS, weights=weights, method="inverted_cdf") for x in points.T]
+    )
 
 
 def error(found, expected):
-    gap = np.max(np.sqrt(np.mean((found - expected) ** 2, 1)) / np.std(expected, 1))
-    return float(gap) if np.isfinite(gap) else float("inf")
-
-
-def guide_quantiles(case, loc, scale):
-    """Of a Gaussian guide; the schools' second parameter is log τ."""
-    found = normal_quantiles(np.asarray(loc, float), np.asarray(scale, float))
-    if case.X is None:
-        found[1] = np.exp(found[1].clip(max=300))
-    return found
+    """The largest root mean square gap between quantiles, in sds; NaN without an answer."""
+    gaps = np.nan_to_num(found, nan=np.inf, posinf=np.inf) - expected
+    return float(np.max(np.sqrt(np.mean(gaps**2, 1)) / np.std(expected, 1)))

@@ -197,6 +197,11 @@ class Average(ABC):
         """Newton's step for a joint translation."""
         return solve_shift(self.hessian, gradient)
 
+    def joint_step(self, plain: Array) -> Array | None:
+        """Newton's step in the centres and then the log spreads of 1-D blocks, from the change
+        ``plain`` that their best responses make to them. None where ``shift`` is enough."""
+        return None
+
     @cached_property
     def hessian(self) -> Array:
         """E ∇²V, shape (D, D): the Hessian of F when every block is translated."""

@@ -19,14 +19,16 @@ from wpcg.core.problem import Block
 from wpcg.core.translation import Factored, Shift, solve_shift
 from wpcg.potentials.regression.design import PIECE, WIDE, DesignMatrix, WideNewton
 from wpcg.potentials.regression.family import Family
-from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS
+from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS, NUDGE
 from wpcg.potentials.regression.predictor import Predictor, irregularity
 from wpcg.potentials.table import Table
 
 SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
 NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
 SPLICE = 9.001 * NARROW  # in η: beyond it, and so beyond a table's first panel, rows are summed
-FEW_ROWS = 2000  # up to which summing all of a block's rows is as quick as sorting them out
+FEW_ROWS = 1009  # up to which summing all of a block's rows is as quick as sorting them out
+ROUGH = 5e-4  # a change of log sd so small that a joint step would magnify discretisation error
+SETTLED = 1e-5  # Newton's decrement at which the best Gaussians are found
 DECREMENT = (2.0, 0.1)  # Newton's, to stop at; a small table gets two further steps, a large none
 
 Profile = Callable[[Tensor], Tensor]  # t (k,) ↦ Σ_i E A(η_i + column_i · t), in float64
@@ -147,7 +149,7 @@ class CanonicalGLM(GLM):
         for _ in range(2 if design.n * design.m <= PIECE else 0):
             table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
             if not table[1].max() < 2:  # too wide for steps without a line search
-                break
+                return self._best_gaussians(theta, sds) if design.m <= WIDE else (theta, sds)
             if self.offset is not None:
                 table[0] += self.offset
             _, fitted, weights = self.family.expected(Predictor(table, {}), 2)
@@ -157,6 +159,54 @@ class CanonicalGLM(GLM):
             theta = theta + np.nan_to_num(self.shift(weights, np.abs(bend), gradient).step)
             sds = self._sds(weights, bend)
         return theta, sds
+
+    def _best_gaussians(self, theta: Array, sds: Array) -> tuple[Array, Array]:
+        """Damped Newton on F over Gaussian marginals, in their means and sds together.
+
+        Where classes are nearly separable, the mode is many sds from the mean, and each sd is tied
+        to all the means: moving them in turn would take hundreds of iterations.
+        """
+        design, m = self.design, self.design.m
+
+        def evaluate(point: Array) -> tuple[float, Tensor, Array]:
+            mean, sd = point[:m], point[m:]
+            table = design.row_sums(design.tensor(np.array([mean, sd**2, 0 * sd, 0 * sd])))
+            table[0] += 0 if self.offset is None else self.offset
+            losses = self.family.expected(Predictor(table, {}), 4)
+            losses[0] -= self.y * table[0]
+            losses[1] -= self.y
+            losses, prior = self.weighted(losses), self.priors.derivatives(mean)
+            prior[2] = np.abs(prior[2])
+            own = prior[0] + prior[2] * sd**2 / 2 - np.log(sd)
+            return float(losses[0].sum()) + own.sum(), losses, prior
+
+        point = np.append(theta, np.minimum(sds, 1 / design.largest))
+        value, losses, prior = evaluate(point)
+        for _ in range(NEWTON_STEPS):
+            sd, (pull, bend) = point[m:], design.column_sums(losses[1:3]) + prior[1:]
+            gradient = np.append(pull, bend * sd - 1 / sd)
+            hessian = self.coupled(losses, sd)
+            hessian[np.diag_indices(2 * m)] += np.append(prior[2], bend + sd**-2.0)
+            step = solve_shift(hessian, gradient).step
+            if not -gradient @ step > SETTLED:
+                break
+            step /= max(1.0, 2 * (-step[m:] / sd).max())  # no sd falls by more than half
+            for _ in range(HALVINGS):
+                if (trial := evaluate(point + step))[0] < value:
+                    break
+                step /= 2
+            else:
+                break
+            point, (value, losses, prior) = point + step, trial
+        return point[:m], point[m:]
+
+    def coupled(self, losses: Tensor, sds: Array) -> Array:
+        """The rows' part in the Hessian of F, in the means and then the sds of Gaussians."""
+        columns = self.design.columns
+        spread = columns**2 * self.design.tensor(sds)[:, None]
+        cross = (columns * losses[3]) @ spread.T
+        top = torch.cat([(columns * losses[2]) @ columns.T, cross], 1)
+        return torch.cat([top, torch.cat([cross.T, (spread * losses[4]) @ spread.T], 1)]).double().cpu().numpy()
 
 
 class CanonicalAverage(Average):
@@ -224,6 +274,25 @@ class CanonicalAverage(Average):
             return super().shift(gradient)
         return self.potential.shift(self._losses[2], self._prior[2], gradient)
 
+    @property
+    def _broad(self) -> bool:
+        return bool((self.law.cumulants[1] + self.law.sharp_variance()).median() > 1)
+
+    def joint_step(self, plain: Array) -> Array | None:
+        model, m = self.potential, self.potential.design.m
+        if m > WIDE or model.design.n * m > PIECE or not self._broad:
+            return None
+        if np.abs(plain[m:]).max() < ROUGH:
+            return None
+        sds = np.sqrt(self.cumulants[1])
+        units, bend = np.append(np.ones(m), sds), self._derivatives[1] + self._prior[2]
+        hessian = model.coupled(self._losses, sds)
+        hessian[np.diag_indices(2 * m)] += np.append(self._prior[2], 2 * bend)
+        # Each response is a Newton step with the block's own 2 × 2 part of the Hessian.
+        forces = (hessian * np.tile(np.eye(m), (2, 2))) @ (plain * units)
+        forces[:m] = -self.gradient()  # a narrow valley would magnify the responses' own error
+        return solve_shift(hessian, -forces).step / units
+
     @cached_property
     def factored(self) -> Factored | None:
         model = self.potential
@@ -234,14 +303,32 @@ class CanonicalAverage(Average):
         return self.potential.design.gram(self._losses[2]) + np.diag(self._prior[2])
 
     def field(self, j: int) -> Field:
-        if (j, True) not in self._tables:
-            self._tables[j, True] = self._spliced(j) or self._summed(j, None)
-        return self._tables[j, True].again()
+        if j not in self._fields:
+            self._fields[j] = self._spliced(j) or self._summed(j, None)
+        return self._fields[j].again()
 
     @cached_property
-    def _tables(self) -> dict[tuple[int, bool], Table]:
-        """Each block's field over all rows (True), and over the rows that defeat the series."""
+    def _fields(self) -> dict[int, Table]:
         return {}
+
+    @cached_property
+    def _splits(self) -> dict[int, tuple[Array, Table] | None]:
+        return {}
+
+    @cached_property
+    def _limits(self) -> Tensor:
+        """For each row, the largest sd of a term that the series describes."""
+        family = self.potential.family
+        return family.mild + family.smoothing * self.law.cumulants[1].sqrt()
+
+    def _split(self, j: int) -> tuple[Array, Table] | None:
+        """The series' derivatives over the rows that it describes, and a sum over the others."""
+        if j not in self._splits:
+            column, self._splits[j] = self.potential.design.columns[j], None
+            if (wide := column.abs() * self._widths[j] > self._limits).any():
+                mild = DesignMatrix((column * ~wide)[None]).column_sums(self._losses[1:])
+                self._splits[j] = mild[:, 0], self._summed(j, wide)
+        return self._splits[j]
 
     def _summed(self, j: int, rows: Tensor | None) -> Table:
         return _exact(self.potential, self.law, j, self.cumulants[:, j], rows)
@@ -261,7 +348,11 @@ class CanonicalAverage(Average):
             return None
         derivatives = DesignMatrix(mild[None]).column_sums(self._losses[1:])
         reach = SPLICE / float(mild.abs().max())
-        exact = cache(lambda: _exact(model, law, j, table[:, 0], mild != 0))
+        rows, times = mild != 0, 1.0
+        if wide.any():  # such a block is searched far and wide, where a sample of the rows serves
+            times = float(len(rows) // FEW_ROWS)
+            rows = rows & (torch.arange(len(rows), device=rows.device) % int(times) == 0)
+        exact = cache(lambda: _exact(model, law, j, table[:, 0], rows))
         rest = (
             self._summed(j, wide).probe
             if wide.any()
@@ -274,10 +365,16 @@ class CanonicalAverage(Average):
             values = _series(derivatives, table, near[None] - mean)[0]
             if (far := at != near).any():
                 ends, which = np.unique(near[far], return_inverse=True)
-                points = np.append(ends, at[far])
-                both = exact().probe(torch.from_numpy(points[:, None]).to(x)).cpu().numpy()
-                both -= model.priors.penalty(points, j)
-                values[far] += both[len(ends) :] - both[which]
+                inner = mean + (1 - NUDGE) * (ends - mean)
+                points = np.concatenate([ends, inner, at[far]])
+                sums = exact().probe(torch.from_numpy(points[:, None]).to(x)).cpu().numpy()
+                sums = times * (sums - model.priors.penalty(points, j))
+                at_ends, at_inner, beyond = np.split(sums, [len(ends), 2 * len(ends)])
+                values[far] += beyond - at_ends[which]
+                if times > 1:  # the series knows the slope at the joint better than the sample
+                    own = _series(derivatives, table, np.array([ends, inner]).reshape(1, -1) - mean)
+                    gap = np.subtract(*own.reshape(2, -1)) - (at_ends - at_inner)
+                    values[far] += (gap / (ends - inner))[which] * (at - near)[far]
             return torch.from_numpy(values).to(x.device) + rest(x)
 
         return Table(function, Link(), mean, spread, column)
@@ -300,14 +397,8 @@ class CanonicalAverage(Average):
             derivatives = DesignMatrix(design.columns[which]).column_sums(self._losses[1:])
         rest = model.priors.penalty(grid, np.array(which)[:, None])
         for k in np.flatnonzero(design.largest[which] * widths > family.mild):
-            column = design.columns[which[k]]
-            limit = family.mild + family.smoothing * self.law.cumulants[1].sqrt()
-            if (wide := column.abs() * widths[k] > limit).any():
-                mild = DesignMatrix((column * ~wide)[None])
-                derivatives[:, k] = mild.column_sums(self._losses[1:])[:, 0]
-                if (which[k], False) not in self._tables:
-                    self._tables[which[k], False] = self._summed(which[k], wide)
-                rest[k] = self._tables[which[k], False].again().at(grid[k])
+            if (split := self._split(which[k])) is not None:
+                derivatives[:, k], rest[k] = split[0], split[1].again().at(grid[k])
         return _series(derivatives, table, offsets) + rest
 
 
@@ -315,7 +406,7 @@ def _exact(
     model: CanonicalGLM, law: Predictor, j: int, cumulants: Array, rows: Tensor | None
 ) -> Table:
     """The prior of block j plus the expected loss of some rows or all, valid at any distance."""
-    rows = model.design.columns[j] != 0 if rows is None else rows
+    rows = (model.design.columns[j] if rows is None else rows).nonzero()[:, 0]
     column = model.design.columns[j][rows]
     others = law.rows(rows).minus(j, column, cumulants)
     counts = torch.ones_like(column) if model.weights is None else model.weights[rows]

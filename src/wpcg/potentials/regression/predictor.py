@@ -15,6 +15,9 @@ from wpcg.core.marginals import Array, Marginal
 from wpcg.potentials.regression.design import DesignMatrix
 
 SHARP = 0.5  # of |X_ij| × ``irregularity``; the neglected fifth cumulant then costs below 1e-5
+# Among many terms, whose sum is the more normal, the limit grows faster beyond this sd of η. It
+# then lets through a skewness of at most 0.04 a term.
+MANY, BROAD, STEEPER = 10, 5.0, 2.5
 
 
 def irregularity(cumulants: Array) -> Array:
@@ -60,7 +63,8 @@ class Predictor:
                 law.cumulants[1]
                 + design.tensor(cumulants[1, suspects]) @ design.columns[suspects] ** 2
             )
-            law = replace(law, limit=SHARP + smoothing * variance.sqrt())
+            sd, steeper = variance.sqrt(), STEEPER * (design.m > MANY)
+            law = replace(law, limit=SHARP + smoothing * (sd + steeper * (sd - BROAD).relu()))
         for j in suspects:
             law = law.plus(j, design.columns[j], marginals[j], cumulants[:, j])
         return law

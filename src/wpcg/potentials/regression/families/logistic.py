@@ -14,7 +14,7 @@ from wpcg.core.marginals import Array, Marginal
 from wpcg.potentials.regression.canonical import CanonicalFamily, CanonicalGLM, Profile, summed
 from wpcg.potentials.regression.design import PIECE
 from wpcg.potentials.regression.family import Own, row_sum
-from wpcg.potentials.regression.predictor import Predictor
+from wpcg.potentials.regression.predictor import BROAD, Predictor
 
 FOUR_NODES, EIGHT_NODES = 0.02, 1.0  # the largest variance of η that so many nodes resolve
 _SPACING, _LAST = 0.05, 30.0  # of a marginal's tabulated characteristic function, in 1/sd
@@ -24,7 +24,7 @@ softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float
 
 
 class Logistic(CanonicalFamily):
-    """A = softplus: Gauss–Hermite quadrature where η is narrow, a Fourier integral elsewhere."""
+    """A = softplus: each row's mean comes from the cheapest rule that is accurate for it."""
 
     name, outcome, options, potential = (
         "logistic",
@@ -88,52 +88,53 @@ class Logistic(CanonicalFamily):
         if (n := law.cumulants.shape[1]) > size:
             parts = (law.rows(slice(i, i + size)) for i in range(0, n, size))
             return torch.cat([self.expected(part, order) for part in parts], 1)
-        wide = self._wide(law)
-        narrow = law.cumulants if wide is None else law.cumulants[:, ~wide]
-        eta, weights = _hermite(narrow)
+        if len(rules := _rules(law)) == 1:
+            return rules[0][1].derivatives(order)
+        out = law.cumulants.new_empty(order + 1, n)
+        for rows, rule in rules:
+            out[:, rows] = rule.derivatives(order)
+        return out
+
+    def profile(self, law: Predictor, column: Tensor, counts: Tensor) -> Profile:
+        parts = [summed(r.loss, column[rows], counts[rows], r.size) for rows, r in _rules(law)]
+        return lambda t: sum((part(t) for part in parts[1:]), parts[0](t))
+
+
+def _rules(law: Predictor) -> list[tuple[Tensor | slice, "Hermite | Edgeworth | Spectrum"]]:
+    """The rows that each rule takes. A rule gives E softplus(η + shift), and its derivatives."""
+    variance = law.cumulants[1]
+    sharp = law.sharp_variance() > 0 if law.sharp else torch.zeros_like(variance, dtype=torch.bool)
+    narrow, broad = ~(sharp | (variance > EIGHT_NODES)), ~sharp & (variance > BROAD**2)
+    if narrow.all():
+        return [(slice(None), Hermite(law))]
+    kinds = ((narrow, Hermite), (broad, Edgeworth), (~(narrow | broad), Spectrum))
+    chosen = [(rows.nonzero()[:, 0], kind) for rows, kind in kinds if rows.any()]
+    return [(rows, kind(law.rows(rows))) for rows, kind in chosen]
+
+
+class Hermite:
+    """Gauss–Hermite nodes with Edgeworth-corrected weights, each (Q, n), for a narrow η."""
+
+    def __init__(self, law: Predictor) -> None:
+        mean, variance, third, fourth = law.cumulants
+        variance = variance.clamp(min=1e-12)
+        self.size = 8 if len(variance) and float(variance.max()) > FOUR_NODES else 4
+        nodes, weights, corrections = _hermite_rule(self.size, variance.dtype, variance.device)
+        sd = variance.sqrt()
+        skew, excess = third / (variance * sd), fourth / (variance * variance)
+        self.eta = torch.addcmul(mean, nodes, sd)
+        self.weights = torch.addmm(weights, corrections, torch.stack([skew, excess, skew * skew]))
+
+    def loss(self, rows: slice, shifts: Tensor) -> Tensor:
+        return (self.weights[:, rows] * softplus(self.eta[:, rows] + shifts[:, None])).sum(1)
+
+    def derivatives(self, order: int) -> Tensor:
+        eta, weights = self.eta, self.weights
         p, means = eta.sigmoid(), [(weights * softplus(eta)).sum(0)]
         for _ in range(order):
             weights = weights * p
             means.append(weights.sum(0))
-        found = _derivative_matrix(order, eta.dtype, eta.device) @ torch.stack(means)
-        if wide is None:
-            return found
-        out = found.new_empty(order + 1, n)
-        out[:, ~wide], out[:, wide] = found, Spectrum(law.rows(wide)).derivatives(order)
-        return out
-
-    def profile(self, law: Predictor, column: Tensor, counts: Tensor) -> Profile:
-        wide = self._wide(law)
-        narrow = slice(None) if wide is None else ~wide
-        eta, weights = _hermite(law.cumulants[:, narrow])
-
-        def loss(rows: slice, shifts: Tensor) -> Tensor:
-            return (weights[:, rows] * softplus(eta[:, rows] + shifts[:, None])).sum(1)
-
-        near = summed(loss, column[narrow], counts[narrow], len(eta))
-        if wide is None:
-            return near
-        spectrum = Spectrum(law.rows(wide))
-        far = summed(spectrum.loss, column[wide], counts[wide], spectrum.size)
-        return lambda t: near(t) + far(t)
-
-    def _wide(self, law: Predictor) -> Tensor | None:
-        """The rows that eight Gauss–Hermite nodes cannot take; None if there are none."""
-        wide = law.cumulants[1] > EIGHT_NODES
-        if law.sharp:
-            wide |= law.sharp_variance() > 0
-        return wide if wide.any() else None
-
-
-def _hermite(cumulants: Tensor) -> tuple[Tensor, Tensor]:
-    """Nodes and Edgeworth-corrected weights, each (Q, n), for laws with these cumulants."""
-    variance = cumulants[1].clamp(min=1e-12)
-    count = 8 if len(variance) and float(variance.max()) > FOUR_NODES else 4
-    nodes, weights, corrections = _hermite_rule(count, variance.dtype, variance.device)
-    sd = variance.sqrt()
-    skew, excess = cumulants[2] / (variance * sd), cumulants[3] / (variance * variance)
-    shape = torch.stack([skew, excess, skew * skew])
-    return torch.addcmul(cumulants[0], nodes, sd), torch.addmm(weights, corrections, shape)
+        return _derivative_matrix(order, eta.dtype, eta.device) @ torch.stack(means)
 
 
 @cache
@@ -155,6 +156,38 @@ def _derivative_matrix(order: int, dtype: torch.dtype, device: torch.device) -> 
         scaled = matrix[k - 1] * np.arange(order + 1)
         matrix[k] = scaled - np.roll(scaled, 1)
     return torch.from_numpy(matrix).to(device, dtype)
+
+
+class Edgeworth:
+    """For a broad η. softplus(u) = E max(u + L, 0) for a standard logistic L, and η + L is nearly
+    normal, so Edgeworth's series gives that mean in closed form."""
+
+    size = 4
+
+    def __init__(self, law: Predictor) -> None:
+        self.mean, variance, third, fourth = law.cumulants
+        sd = self.sd = (variance + math.pi**2 / 3).sqrt()
+        skew, excess = third / sd**3 / 6, (fourth + 2 * math.pi**4 / 15) / sd**4 / 24
+        sixth = 16 * math.pi**6 / 63 / sd**6 / 720
+        self.terms = {3: skew, 4: excess, 6: sixth + skew**2 / 2}  # by the order of derivative
+
+    def loss(self, rows: slice, shifts: Tensor) -> Tensor:
+        terms = {order: term[rows] for order, term in self.terms.items()}
+        return self._series((self.mean[rows] + shifts) / self.sd[rows], terms, 0)[0] * self.sd[rows]
+
+    def derivatives(self, order: int) -> Tensor:
+        found = self._series(self.mean / self.sd, self.terms, order)
+        return torch.stack([value * self.sd ** (1 - k) for k, value in enumerate(found)])
+
+    @staticmethod
+    def _series(z: Tensor, terms: dict[int, Tensor], order: int) -> list[Tensor]:
+        density, below = (-z * z / 2).clamp(min=-80).exp() / math.sqrt(2 * math.pi), torch.special.ndtr(z)
+        density = density * (z.abs() < 12)
+        # The derivatives of E max(z + N(0, 1), 0), by Hermite's recurrence.
+        normal = [z * below + density, below, density, -z * density]
+        for k in range(1, order + 4):
+            normal.append(-z * normal[-1] - k * normal[-2])
+        return [normal[k] + sum(c * normal[k + r] for r, c in terms.items()) for k in range(order + 1)]
 
 
 class Spectrum:

@@ -206,7 +206,12 @@ class CanonicalGLM(GLM):
         spread = columns**2 * self.design.tensor(sds)[:, None]
         cross = (columns * losses[3]) @ spread.T
         top = torch.cat([(columns * losses[2]) @ columns.T, cross], 1)
-        return torch.cat([top, torch.cat([cross.T, (spread * losses[4]) @ spread.T], 1)]).double().cpu().numpy()
+        return (
+            torch.cat([top, torch.cat([cross.T, (spread * losses[4]) @ spread.T], 1)])
+            .double()
+            .cpu()
+            .numpy()
+        )
 
 
 class CanonicalAverage(Average):

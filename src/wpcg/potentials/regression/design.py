@@ -71,9 +71,13 @@ class DesignMatrix:
 
         usual, rare, members = zip(*found.values(), strict=True)
         starts = np.cumsum([0, *map(len, members)])
-        pattern = csr_array((np.ones(starts[-1]), np.concatenate(members), starts), (len(found), self.n))
+        pattern = csr_array(
+            (np.ones(starts[-1]), np.concatenate(members), starts), (len(found), self.n)
+        )
         which, rest = np.array(list(found)), np.setdiff1d(range(self.m), list(found))
-        return _Indicators(which, np.array(usual), np.array(rare), pattern, rest, DesignMatrix(columns[rest]))
+        return _Indicators(
+            which, np.array(usual), np.array(rare), pattern, rest, DesignMatrix(columns[rest])
+        )
 
     def _pieces(self) -> Iterator[tuple[slice, slice]]:
         rows = min(self.n, PIECE // 8)
@@ -136,7 +140,11 @@ class DesignMatrix:
         return total.cpu().numpy()
 
     def _sparse_gram(self, sparse: _Indicators, weights: Array) -> Array:
-        dense, pattern, jump = sparse.others.columns.numpy(), sparse.pattern, sparse.rare - sparse.usual
+        dense, pattern, jump = (
+            sparse.others.columns.numpy(),
+            sparse.pattern,
+            sparse.rare - sparse.usual,
+        )
         weighted = pattern.copy()
         weighted.data = weights[pattern.indices]
         both = (weighted @ pattern.T).toarray()

@@ -181,13 +181,18 @@ class Edgeworth:
 
     @staticmethod
     def _series(z: Tensor, terms: dict[int, Tensor], order: int) -> list[Tensor]:
-        density, below = (-z * z / 2).clamp(min=-80).exp() / math.sqrt(2 * math.pi), torch.special.ndtr(z)
+        density, below = (
+            (-z * z / 2).clamp(min=-80).exp() / math.sqrt(2 * math.pi),
+            torch.special.ndtr(z),
+        )
         density = density * (z.abs() < 12)
         # The derivatives of E max(z + N(0, 1), 0), by Hermite's recurrence.
         normal = [z * below + density, below, density, -z * density]
         for k in range(1, order + 4):
             normal.append(-z * normal[-1] - k * normal[-2])
-        return [normal[k] + sum(c * normal[k + r] for r, c in terms.items()) for k in range(order + 1)]
+        return [
+            normal[k] + sum(c * normal[k + r] for r, c in terms.items()) for k in range(order + 1)
+        ]
 
 
 class Spectrum:

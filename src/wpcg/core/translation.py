@@ -38,7 +38,7 @@ class Factored:
     @property
     def entries(self) -> Array:
         """Its own diagonal."""
-        return np.asarray(self.diagonal + np.vecdot(self.rows, self.rows, axis=0))
+        return np.asarray(self.diagonal + np.vecdot(self.rows.T, self.rows.T))
 
     def with_entries(self, entries: Array) -> "Factored":
         return Factored(self.diagonal + (entries - self.entries), self.rows)
@@ -53,7 +53,7 @@ class Factored:
 
     def variances(self) -> Array:
         """The diagonal of its inverse."""
-        return np.asarray(1 / self.diagonal - np.vecdot(*self._parts, axis=0))
+        return np.asarray(1 / self.diagonal - np.einsum("ij,ij->j", *self._parts))
 
 
 def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> Shift:

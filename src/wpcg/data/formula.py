@@ -183,7 +183,8 @@ class _Reader:
             raise self.fail(
                 f"{_spelt(node) or word!r} cannot stand in the outcome or in a function."
             )
-        signs, left = [], node.left
+        signs: list[str] = []
+        left = node.left
         while sign == "**" and type(left).__name__ == "Unary":  # formulae reads -x**2 as (-x)**2
             signs, left = [left.operator.lexeme, *signs], left.right
         parts = self.expression(left), self.expression(node.right)

@@ -98,7 +98,7 @@ def straighten(density: Evaluator, rough: Map, rng: np.random.Generator) -> Map 
     transport = Map(())
     if held:
         axes = _without(root, held)[rest]
-        axes = np.linalg.qr(axes.T, mode="r").T
+        axes = np.asarray(np.linalg.qr(axes.T, mode="r")).T
     for j in held:
         top = _seek(density, transport, j, rest, Slice(centre, axes, 0.0), sd[j])
         slices = [] if top is None else _march(density, transport, j, rest, top, sd[j])

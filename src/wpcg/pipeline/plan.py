@@ -89,7 +89,7 @@ class Plan:
             if settings.solver["_target_"] and (own or trusted):
                 unseeded = {k: v for k, v in settings.problem.items() if not is_seed(k)}
                 problems.setdefault(digest(unseeded), {})[key] = settings
-        found = {}
+        found: dict[str, str | None] = {}
         for name, group in problems.items():
             pairs = {key: digest(name, settings.solver) for key, settings in group.items()}
             if unknown := {p: group[key] for key, p in pairs.items() if p not in self._refusals}:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import numpy as np
 import torch
@@ -205,12 +205,12 @@ def draw_domain(axes: Axes, problem: Problem) -> None:
         axes.update_datalim([box.lower, box.upper])
         axes.autoscale_view()
     # Equal scales widen one of the ranges only when the figure is drawn.
-    centre, reach = axes.dataLim.get_points().mean(0), axes.dataLim.size.max()
+    centre, reach = axes.dataLim.get_points().mean(0), max(axes.dataLim.size)
     low, high = np.maximum(box.lower, centre - reach), np.minimum(box.upper, centre + reach)
     for axis in (0, 1):
         for end in filter(math.isfinite, (box.lower[axis], box.upper[axis])):
             line = [[end, end], [low[1 - axis], high[1 - axis]]][:: 1 - 2 * axis]
-            dashes = "--" if box.periodic[axis] else "-"
+            dashes: Literal["--", "-"] = "--" if box.periodic[axis] else "-"
             axes.add_artist(Line2D(*line, color=WALL_COLOR, linewidth=1.5, linestyle=dashes))
     plan = Lattice.over(low, high, FLOOR_PLAN)
     blocked = np.zeros(plan.size, bool)

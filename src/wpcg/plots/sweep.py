@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -86,7 +87,7 @@ def curves(ranking: Ranking) -> Figure:
     for setting, look in zip(shown, _looks([s.values for s in shown]), strict=True):
         iterations, seconds, errors = _aligned([t for t in setting.trials if t.curve])
         for axes, x in zip(panels, (iterations, np.median(seconds, axis=0)), strict=True):
-            line = {"color": look[0], "ls": look[1], "marker": "." if len(x) == 1 else ""}
+            line: dict[str, Any] = {"color": look[0], "ls": look[1], "marker": "." * (len(x) == 1)}
             axes.plot(x, np.median(errors, axis=0), lw=1.4, label=_name(setting), **line)
             if len(errors) > 1:
                 axes.fill_between(x, errors.min(0), errors.max(0), color=look[0], alpha=0.2, lw=0)
@@ -126,7 +127,7 @@ def heat_map(ranking: Ranking, across: str, up: str) -> Figure:
                 kept = range(0, len(marks), math.ceil(len(marks) / MOST_TICKS))
                 axis.set_ticks(kept, [f"{marks[k]:.4g}" for k in kept])
         else:
-            shades = axes.scatter(*points.T, c=values, cmap="viridis_r", norm=norm)  # type: ignore[assignment]
+            shades = axes.scatter(points[:, 0], points[:, 1], c=values, cmap="viridis_r", norm=norm)  # type: ignore[assignment]
             axes.set(xscale=_scale(ticks[0]), yscale=_scale(ticks[1]))
         for (x, y), value, setting in zip(points, values, own, strict=True):
             if not setting.rank:
@@ -168,7 +169,7 @@ def against(ranking: Ranking, key: str) -> Figure:
     keys, names = panels[0].get_legend_handles_labels()
     statuses = {trial.status for trial in _trials(settings)} - {"converged"}
     for stopped in dict.fromkeys(status == "max_iterations" for status in sorted(statuses)):
-        keys.append(Line2D([], [], **_mark(not stopped) | {"color": "k"}))
+        keys.append(Line2D([], [], **_mark(not stopped, "k")))
         names.append("not converged" if stopped else "diverged or failed")
     _legend(figure, keys, names)
     figure.suptitle(style.plain(ranking.problem, 80), fontsize=10)
@@ -179,10 +180,10 @@ def _mark_unconverged(axes: Axes, group: list[Setting], key: str, name: str, col
     """A final value that is no minimiser's must not pass for one."""
     if bad := [_number(s, key) for s in group if not all(t.usable for t in s.trials)]:
         top = axes.get_xaxis_transform()
-        axes.plot(bad, [0.96] * len(bad), transform=top, **_mark(True) | {"color": color})
+        axes.plot(bad, [0.96] * len(bad), transform=top, **_mark(True, color))
     if short := [s for s in group if any(t.status == "max_iterations" for t in s.trials)]:
         x, y = [_number(s, key) for s in short], [_final(s, name)[0] for s in short]
-        axes.plot(x, y, **_mark(False) | {"color": color})
+        axes.plot(x, y, **_mark(False, color))
 
 
 def _final(setting: Setting, name: str) -> Sequence[float]:
@@ -236,9 +237,10 @@ def _scale(values: Sequence[float]) -> str:
     return "log" if wide and gaps.max() > 4 * gaps.min() else "linear"
 
 
-def _mark(diverged: bool) -> dict:
+def _mark(diverged: bool, color: str | None = None) -> dict[str, Any]:
     cross, ring = {"marker": "x", "color": RED, "mew": 2}, {"marker": "o", "color": "k"}
-    return {"ls": "", "ms": 8, "mfc": "none"} | (cross if diverged else ring)
+    look: dict[str, Any] = cross if diverged else ring
+    return look | {"ls": "", "ms": 8, "mfc": "none", "color": color or look["color"]}
 
 
 def _name(setting: Setting) -> str:

@@ -112,7 +112,7 @@ def test_known_minimisers_to_the_stated_accuracy(name):
 
 @pytest.mark.slow
 def test_two_charged_species_form_a_disc_inside_an_annulus():
-    # Each has the density stiffness/π, so the radii² are 1/2 for the first and 1 to 2 for the second.
+    # Each has the density stiffness/π, so r² is below 1/2 in the first and 1 to 2 in the second.
     wells = [lambda x: norm(x) ** 2, lambda x: norm(x) ** 2 / 2]
     kernel = [lambda y: norm(y).log()] * 2
     result = wpcg.minimize(wpcg.species(wells, [kernel, kernel], None), diagnostics=0)

@@ -1,4 +1,4 @@
-"""A lattice as a flat array with ghost cells, and the faces through which a block's mass can pass."""
+"""A lattice as a flat array with ghost cells, and the faces that a block's mass can cross."""
 
 from functools import cached_property
 

@@ -141,7 +141,7 @@ class Equation:
             potential += self._local(mass)[1]
         for j, h in enumerate(self.system.diffusions):
             if isinstance(h, PorousMedium):
-                potential[j] += h.derivative(mass[j] / self.lattice.volume)  # type: ignore[arg-type]
+                potential[j] += h.derivative(mass[j] / self.lattice.volume)
             elif h is not None:
                 pressure = np.zeros_like(mass) if pressure is None else pressure
                 pressure[j] = self._pressure(h, mass[j])
@@ -217,7 +217,7 @@ class Equation:
         slopes = None if self.system.local is None else self._local(mass)[1]
         for j, h in enumerate(self.system.diffusions):
             if isinstance(h, PorousMedium):
-                own[j] = (h.exponent - 1) * h.derivative(mass[j] / self.lattice.volume)  # type: ignore[arg-type]
+                own[j] = (h.exponent - 1) * h.derivative(mass[j] / self.lattice.volume)
             elif h is not None:
                 rise = self._pressure(h, (1 + NUDGE) * mass[j]) - self._pressure(h, mass[j])
                 own[j] = rise / (NUDGE * mass[j] + 1e-300)

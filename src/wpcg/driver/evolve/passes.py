@@ -31,7 +31,7 @@ WORK = 2000  # evaluations of each of ``max_cells`` in the finest pass: half a m
 BLOW_UP_WORK = 0.1  # the share of that spent once two passes have blown up
 BLOW_UP_TIME = 0.02  # the relative error sought in the time of a blow-up
 # A second-order method's error is its tolerance for a step to the power 2/3. The tolerance is
-# set for about the accuracy in the first pass, and falls so that the passes' gaps show that error too.
+# set for about the accuracy in the first pass, and falls so that the gaps show that error too.
 TIME_SHARE, TIGHTENING = 5.0, 1.5
 AHEAD = 0.03  # of the last gap: no step need be more exact while the cells are that far off
 LOOSEST = 2e-3  # accuracy that the steps are ever set for
@@ -287,8 +287,8 @@ class _Search:
             return (
                 "max_iterations",
                 (
-                    f"Stopped at {end} after {used}: {track.cause}, but not at a coarser resolution. "
-                    f"{advice}"
+                    f"Stopped at {end} after {used}: {track.cause}, but not at a coarser "
+                    f"resolution. {advice}"
                 ),
                 rough,
             )

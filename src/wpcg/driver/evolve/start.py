@@ -84,7 +84,7 @@ def _density(block: Block, example: Array) -> Callable[[Array], Array] | None:
     except (NotImplementedError, ValueError):
         return None
     images = [np.arange(-IMAGES, IMAGES + 1) * p if p else [0.0] for p in box.periods]
-    return lambda x: sum(np.exp(_log_prob(init, x + shift) - peak) for shift in product(*images))
+    return lambda x: np.sum([np.exp(_log_prob(init, x + s) - peak) for s in product(*images)], 0)
 
 
 def _log_prob(distribution: Distribution, points: Array) -> Array:

@@ -79,7 +79,7 @@ class Window:
 
 
 def edges(system: System, low: Array, high: Array) -> list[list[tuple[float, float]]]:
-    """Along each axis, the straight edges of obstacles and domains: places, and shares of the box."""
+    """The straight edges of obstacles and domains on each axis: places, and shares of the box."""
     probe = Lattice.over(low, high, PROBES[system.dim])
     axes = [x + ASIDE * h for x, h in zip(probe.axes, probe.spacing, strict=True)]
     found: list[list[tuple[float, float]]] = [[] for _ in axes]
@@ -107,7 +107,7 @@ def edges(system: System, low: Array, high: Array) -> list[list[tuple[float, flo
 def aligned(
     system: System, extent: Extent, found: list[list[tuple[float, float]]], cells: float
 ) -> tuple[Array, Array]:
-    """A corner and a spacing, with about ``cells`` across the extent, whose faces meet the edges."""
+    """A corner and a spacing, about ``cells`` across the extent, whose faces meet the edges."""
     corners, spacings = [], []
     for low, high, lower, upper, along in zip(*extent, *system.walls, found, strict=True):
         places, lengths = np.array(along).reshape(-1, 2).T

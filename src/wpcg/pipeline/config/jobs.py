@@ -79,11 +79,11 @@ class JobLoader:
             OmegaConf.copy_cache(base, config)
             text = str(OmegaConf.to_container(config))
             self._plain[id(base)] = None if _NEEDS_HYDRA.search(text) else config
-        if (config := self._plain[id(base)]) is None or any(
+        if (shared := self._plain[id(base)]) is None or any(
             "${" in override or "_target_" in override for override in overrides
         ):
             return None
-        config = copy.deepcopy(config)
+        config = copy.deepcopy(shared)
         values = [o for o in map(_parse, overrides) if self._sets_a_value(o)]
         self.loader._apply_overrides_to_config(values, config)
         return config, choices_of(base.hydra)
@@ -168,7 +168,8 @@ def _has(config: DictConfig, key: str) -> bool:
 
 def _size(sweep: Override) -> int:
     if isinstance(values := sweep.value(), RangeSweep):
-        if not (values.step and math.isfinite(size := (values.stop - values.start) / values.step)):
+        span = (values.stop or 0) - (values.start or 0)
+        if not (values.step and math.isfinite(size := span / values.step)):
             raise InputError(f"{sweep.input_line} never ends.")
         return max(0, math.ceil(size))
     return len(list(sweep.sweep_string_iterator()))

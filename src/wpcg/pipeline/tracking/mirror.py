@@ -59,7 +59,7 @@ class Mirror:
             ids = [experiment.experiment_id for experiment in self.store.experiments()]
             if self._experiment and not self.thorough:
                 ids = [number for number in ids if number == self._experiment] or ids
-            sweeps = []
+            sweeps: list[Run] = []
             if ids and (self.thorough or self._swept or not self._experiment):
                 order = [f"tags.`{STARTED}` DESC"]
                 sweeps = client.search_runs(ids, f"tags.`{STARTED}` != ''", 1, 1, order)
@@ -97,7 +97,7 @@ class Mirror:
                 and not self.thorough
                 and not self._changes(run, folder, record, [], {})
             )
-            self._seen[folder, None] = signature if whole else "", run and run.info.run_id
+            self._seen[folder, None] = signature if whole else "", run.info.run_id if run else None
         known, parent = self._seen[folder, None]
         if ended and known == signature and not self.thorough:
             return

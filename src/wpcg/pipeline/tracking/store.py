@@ -154,7 +154,8 @@ class Store:
         change them; its models can, and the runs keep their ids, notes and tags."""
         number, old = int(experiment.experiment_id), experiment.artifact_location
         with SqlAlchemyStore(self.uri, new).engine.begin() as link, Session(link) as session:
-            session.get_one(SqlExperiment, number).artifact_location = new
+            stored: Any = session.get_one(SqlExperiment, number)
+            stored.artifact_location = new
             for run in session.query(SqlRun).filter_by(experiment_id=number):
                 if run.artifact_uri.startswith(old):
                     run.artifact_uri = new + run.artifact_uri.removeprefix(old)

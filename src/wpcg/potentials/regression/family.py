@@ -11,6 +11,7 @@ from torch import Tensor
 
 from wpcg.core.marginals import Array
 
+Outcome = Literal["binary", "trials", "count", "real", "classes"]
 Own = Sequence[Tensor]  # the values of a family's auxiliary parameters
 NoisePrior = tuple[float, float]  # shape and scale of an inverse-gamma law on σ²
 
@@ -43,7 +44,7 @@ class Family(ABC):
     """
 
     name: str
-    outcome: Literal["binary", "trials", "count", "real", "classes"]
+    outcome: Outcome
     options: tuple[str, ...] = ()
     auxiliary: tuple[Auxiliary, ...] = ()
     potential: Callable[..., Any]

@@ -172,8 +172,8 @@ class GLM(Potential):
         if not self.flat:
             return coupling(self.information(bends[None]))
         rows = self.factored(self.weighted(bends), np.zeros(self.size)).rows
-        squares = np.vecdot(rows, rows @ rows.T @ rows, axis=0)
-        return float((squares - np.vecdot(rows, rows, axis=0) ** 2).max().clip(0) ** 0.5)
+        squares = np.vecdot(rows.T, (rows @ rows.T @ rows).T)
+        return float((squares - np.vecdot(rows.T, rows.T) ** 2).max().clip(0) ** 0.5)
 
     def curvature(self, eta: Tensor, links: Tensor) -> Array:
         """The Hessian of −log likelihood and of the auxiliary priors, in link coordinates.

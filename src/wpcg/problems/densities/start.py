@@ -106,9 +106,9 @@ def _search(space: Space, rng: np.random.Generator) -> Array:
     if _is_inside(space, found := z.detach().numpy(), rng):
         return found
     center = starts(space.density.parameters)[0]
-    values = list(unpack(space.density.parameters, center).items())
+    named = list(unpack(space.density.parameters, center).items())
     raise InputError(
-        f"At the start ({', '.join(_shown(*pair) for pair in values[:8])}) the log density "
+        f"At the start ({', '.join(_shown(*pair) for pair in named[:8])}) the log density "
         f"{fault(space.density, center) or 'is on an edge'}, and a search found no point where it "
         f"is finite. {BOUNDS}, or an init; and check the data for missing or impossible values."
     )

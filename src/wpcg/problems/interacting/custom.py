@@ -62,7 +62,7 @@ def custom(
     return species(
         [spatial(f"potentials[{j}]", v) for j, v in enumerate(each("potentials", potentials, m))],
         _kernels(kernels, m, spatial),
-        [_internal(*row, constants) for row in rows],
+        [_internal(h, w, power, top, constants) for h, w, power, top in rows],
         dim=dim,
         names=names,
         init=_starts(init_centers, init_sd, m, dim),

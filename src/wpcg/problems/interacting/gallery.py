@@ -96,7 +96,7 @@ def cell_sorting(
     strengths = {(0, 0): own[0], (1, 1): own[1], (0, 1): adhesion}
     problem = species(
         [None, None],
-        {pair: lambda y, k=float(k): -k / 2 * _square(y) for pair, k in strengths.items()},  # type: ignore[misc]
+        {pair: lambda y, k=float(k): -k / 2 * _square(y) for pair, k in strengths.items()},
         None,
         names=["tissue_1", "tissue_2"],
         masses=weights.tolist(),

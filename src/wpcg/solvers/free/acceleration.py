@@ -1,4 +1,4 @@
-"""What ``step=auto`` adds: a start refined from few particles, and descent on all blocks at once."""
+"""What ``step=auto`` adds: a start refined from few particles, and joint descent on all blocks."""
 
 import math
 from dataclasses import dataclass

@@ -21,7 +21,7 @@ MOST_DRAWS = 2**21  # of a start, most of which lies outside its domain
 
 def start(terms: Terms, n: int, generator: torch.Generator) -> Points:
     """n points for each block."""
-    points = []
+    points: list[Array] = []
     for j, block in enumerate(terms.blocks):
         x = cut_start(block, terms.wells[j], n, generator)
         x = x[((np.arange(n) + 0.5) * len(x) / n).astype(int)]

@@ -75,8 +75,8 @@ class NeuralPaper(Solver):
         for block in problem.blocks:
             if block.domain.bounded:
                 return f"block {block.name!r} has bounds, which a network's map would cross"
-            at_points = isinstance(block.init, Tensor) and block.internal is not None
-            if at_points and (block.init == block.init[0]).all(0).any():
+            points = block.init if block.internal is not None else None
+            if isinstance(points, Tensor) and (points == points[0]).all(0).any():
                 return f"block {block.name!r} starts with no spread, and a map cannot give it one"
             numbers = block.dim * self.width * max(self.particles * self.depth, self.width)
             if numbers > MOST_NUMBERS:

@@ -13,7 +13,7 @@ from torch import Tensor
 from wpcg.core.marginals import Array, Marginal
 from wpcg.potentials.regression.canonical import CanonicalFamily, CanonicalGLM, Profile, summed
 from wpcg.potentials.regression.design import PIECE
-from wpcg.potentials.regression.family import Own, row_sum
+from wpcg.potentials.regression.family import Outcome, Own, row_sum
 from wpcg.potentials.regression.predictor import BROAD, Predictor
 
 FOUR_NODES, EIGHT_NODES = 0.02, 1.0  # the largest variance of η that so many nodes resolve
@@ -26,13 +26,10 @@ softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float
 class Logistic(CanonicalFamily):
     """A = softplus: each row's mean comes from the cheapest rule that is accurate for it."""
 
-    name, outcome, options, potential = (
-        "logistic",
-        "binary",
-        ("positive", "batch_size"),
-        CanonicalGLM,
-    )
-    prior_scale, fixed_prior = 2.0, True
+    name, options, potential = "logistic", ("positive", "batch_size"), CanonicalGLM
+    outcome: Outcome = "binary"
+    prior_scale: float | None = 2.0
+    fixed_prior = True
     mild, smoothing = 0.75, 0.15
 
     def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:

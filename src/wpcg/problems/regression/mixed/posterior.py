@@ -56,7 +56,7 @@ def sample_posterior(
     posterior.draws = dict(zip(parameter_names(spec), torch.from_numpy(columns), strict=False))
     for t, term in enumerate(spec.groups):
         values = model.of_term(effects, t)
-        for a in origins[t].nonzero()[0]:
+        for a in origins[t].nonzero()[0].tolist():
             values[:, 0] -= float(origins[t][a]) * values[:, a]
         for a, name in enumerate(effect_names(term)):
             posterior.draws[name] = torch.from_numpy(values[:, a])

@@ -24,6 +24,10 @@ uncertainty: true  # check a mean-field fit and correct its sds
 infer: true  # for a regression or a log density, give the posterior too; false for mean field alone
 draws: 4000  # from the posterior
 effort: 1.0  # multiplies the limits on the work for the posterior
+evolve:  # follow the flow in time, in place of seeking its equilibrium
+  times: null  # one time or a list; null seeks the equilibrium
+  accuracy: 1.0e-3  # the error allowed, in sds
+  max_cells: 262144  # the most cells or particles of a block
 device: cpu  # any torch device
 dtype: float64  # or float32
 threads: null  # null leaves it to torch and the launcher

@@ -104,7 +104,7 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
                 threads=stored["threads"],
                 output_dir=scratch,
                 figures=False,
-                animate=False,
+                animate="flow" in stored["info"] and config["animate"],  # it adds times
             )
             return Job(settings, stored["choices"], {}, show_warning=lambda text: None).run()
     finally:

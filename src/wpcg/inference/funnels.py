@@ -56,7 +56,7 @@ class Conditional:
         centre, logs, drift, growth = self._at(u[:, self.held])
         x, scale = u.copy(), np.exp(logs)
         scaled = scale * u[:, self.rest]
-        x[:, self.rest] = centre + scaled @ self.basis.matrix.T
+        x[:, self.rest] = centre + self.basis.forward(scaled)[0]
 
         def pull(slope: Array) -> Array:
             out, own = slope.copy(), slope[:, self.rest]

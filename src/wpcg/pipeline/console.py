@@ -83,7 +83,7 @@ def _cell(value: Any) -> str:
 def describe(result: "Result") -> str:
     """The answer: the posterior if there is one, the solve's status and figures, and the notes."""
     posterior, notes = result.posterior, result.notes
-    lines = [f"{result.status}: {result.message}"]
+    lines = [f"{result.info.get('flow', result.status)}: {result.message}"]
     figures = {k: v for k, v in result.metrics.items() if not k.startswith("posterior_")}
     figures = {"objective": result.objective} | figures
     if posterior is not None:

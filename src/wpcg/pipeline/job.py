@@ -19,7 +19,7 @@ from wpcg.core.steps import Auto
 from wpcg.driver.loop import check_growth
 from wpcg.driver.minimize import minimize
 from wpcg.driver.result import Checkpoint, Result
-from wpcg.pipeline import console, signals
+from wpcg.pipeline import console, flows, signals
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.record import folders, outputs, provenance, storage
 from wpcg.pipeline.record.files import digest, slug, to_json
@@ -87,10 +87,12 @@ class Job:
             torch.manual_seed(settings.seed)  # a user's problem may draw from it
             problem, options = settings.build()
         self._infers, solver = settings.infers(problem), options["solver"]
-        if self.choices["solver"] == "auto":
+        if settings.evolves:  # it has its own limit on work, and cannot be continued
+            self.choices, options["iterations"] = self.choices | {"solver": "evolve"}, 0
+        elif self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
-        longer = None if isinstance(options["step"], Auto) else solver.set_step_iterations
         if options["iterations"] is None:
+            longer = None if isinstance(options["step"], Auto) else solver.set_step_iterations
             options["iterations"] = longer or solver.default_iterations
         limit = options["iterations"]
         code = provenance.code_version(map(settings.target, GROUPS))
@@ -137,6 +139,11 @@ class Job:
 
     def _solve(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> Result:
         settings, folder, record = self.settings, stored.folder, self._record
+        if settings.evolves:
+            with signals.interruptible():
+                result = flows.follow(problem, settings)
+            self._begin(folder)
+            return result
         key = digest(settings.problem, settings.reference, record["data_hash"], record["code"])
         path = settings.root / "references" / f"{key}.npz"
         frames = outputs.Frames(folder)
@@ -206,7 +213,8 @@ class Job:
             storage.save_checkpoint(folder, result.checkpoint, self._record["attempt"])
         files = outputs.tables(result, self.warn) | self._inputs()
         if settings.animate and result.status != "interrupted":
-            files |= frames.draw(result, self.warn)
+            draw = frames.draw if result.flow is None else outputs.draw_flow
+            files |= draw(result, self.warn)
         result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
         folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
         storage.save(folder, result, self._record | {"ended": time.time()}, files)

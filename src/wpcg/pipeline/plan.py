@@ -67,9 +67,8 @@ class Plan:
         if key not in self._checked:
             if (job := self.loader.plain_job(self.master, overrides)) is None:
                 config = self.loader.load_sweep_config(self.master, overrides)
-                config.hydra.job.num = config.hydra.job.id = (
-                    0  # a key may use the launcher's values
-                )
+                # A key may refer to these, which the launcher sets.
+                config.hydra.job.num = config.hydra.job.id = 0
                 activate(config)
                 job = config, choices_of(config.hydra)
             self._checked[key] = settings_of(job[0]), job[1]
@@ -86,7 +85,7 @@ class Plan:
         problems: dict[str, dict[str, Settings]] = {}
         for key, settings in jobs.items():
             own = settings.problem["_target_"].startswith("wpcg.")
-            if settings.solver["_target_"] and (own or trusted):
+            if settings.solver["_target_"] and not settings.evolves and (own or trusted):
                 unseeded = {k: v for k, v in settings.problem.items() if not is_seed(k)}
                 problems.setdefault(digest(unseeded), {})[key] = settings
         found: dict[str, str | None] = {}

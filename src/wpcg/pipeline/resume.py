@@ -85,6 +85,11 @@ def _replaced(folder: Path, key: str, force: bool) -> LockedRun | None:
     return None
 
 
+def _done(record: Record) -> int:
+    """The iterations that count against a limit. A flow's time steps do not."""
+    return 0 if "flow" in record["info"] else int(record["iterations"])
+
+
 def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) -> LockedRun | None:
     """None if the folder's run has gone beyond ``limit``."""
     record, earlier = None, folder / folders.SUMMARY
@@ -94,7 +99,7 @@ def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) 
         if (record := folders.read_record(folder)) is None:
             return LockedRun(folder)
         if record["status"] in ("converged", "max_iterations", "diverged"):
-            done = record["iterations"]
+            done = _done(record)
             # A divergence shows in the iteration after the last one stored.
             if (
                 record["iteration_limit"] != limit
@@ -104,7 +109,7 @@ def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) 
             can_go_on = record["status"] == "max_iterations" and done < limit
             if not (settings.force or (can_go_on and limit > record["iteration_limit"])):
                 return LockedRun(folder, record, finished=storage.load(folder))
-        elif earlier.exists() and folders.read_versioned(earlier)["iterations"] > limit:
+        elif earlier.exists() and _done(folders.read_versioned(earlier)) > limit:
             return None  # a rerun was cut short: spare the result
         checkpoint = storage.load_checkpoint(folder, record["attempt"], settings.device)
     except folders.NewerFormatError:

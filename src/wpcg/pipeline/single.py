@@ -127,7 +127,7 @@ class SingleRun:
     def _show(self, result: "Result", skipped: bool) -> None:
         self._answer = console.describe(result)
         console.say(f"{SKIPPED}\n{self._answer}" if skipped else self._answer)
-        if result.status == "max_iterations":
+        if result.status == "max_iterations" and result.flow is None:
             what = "Not converged" if result.posterior is None else "Mean field has not converged"
             self._warn(f"{what}. {result.message}")
         self._stop_timer()

@@ -174,12 +174,10 @@ def test_products_in_pieces(shape):
 
 
 @pytest.mark.parametrize("family", ["logistic", "poisson", "linear"])
-def test_the_warm_start_is_near_the_best_gaussians_or_the_mode(family):
+def test_the_warm_start_is_near_the_best_gaussians(family):
     case = Case(family, "narrow", np.inf)
     means, sds = case.model.laplace()
-    wide = (case.X**2 @ sds**2).max() > 2  # such a start is left at the mode
-    assert wide == (family == "logistic")
-    points = [marginal(mean, 1e-6 if wide else sd, 0) for mean, sd in zip(means, sds, strict=True)]
+    points = [marginal(mean, sd, 0) for mean, sd in zip(means, sds, strict=True)]
     _, gradient, hessian = moments(case.model, points)
     assert gradient @ np.linalg.solve(hessian, gradient) < 0.01
     np.testing.assert_allclose(sds, hessian.diagonal() ** -0.5, rtol=0.1)

@@ -36,7 +36,7 @@ def log_density(problem, *point):
 def test_the_density_is_zero_outside_the_support(likelihood):
     with pytest.warns(wpcg.WpcgWarning, match="zero where s is above 10.1,"):
         problem = wpcg.model(lambda s: likelihood(s).sum() - s**2 / 200)
-    assert log_density(problem, 10.0) == pytest.approx(-8.9 - 0.5)
+    assert log_density(problem, 10.0) == pytest.approx(float((10 - Y).sum()) - 0.5)
     assert not log_density(problem, 10.3) > -math.inf
 
 

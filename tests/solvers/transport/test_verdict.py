@@ -88,7 +88,8 @@ def test_a_curved_ridge_is_not_called_converged():
 
 def test_a_shape_beyond_the_map_is_warned_of_or_refused():
     def log_gamma(shape):  # its skewness is about −1/√shape, and the map is affine
-        return fit(lambda x: (x.exp() - shape * x).sum(-1), 1, solver=wpcg.Kernel(centers=0))
+        solver = wpcg.Kernel(centers=0, accuracy=0.1)
+        return fit(lambda x: (x.exp() - shape * x).sum(-1), 1, solver=solver)
 
     assert log_gamma(100).warnings == []
     with pytest.warns(wpcg.WpcgWarning, match="only roughly fitted"):
@@ -150,5 +151,21 @@ def test_a_fold_between_the_particles_is_noticed():
 
 def test_a_bounded_block_without_diffusion_is_sent_to_another_solver():
     problem = wpcg.Problem([wpcg.Block("x", internal=None, bounds=(0, 1))], lambda x: x.sum(-1))
-    with pytest.raises(wpcg.InputError, match=r"no internal energy.*Use quantile"):
+    with pytest.raises(wpcg.InputError, match=r"no internal energy.*Use particles .* or quantile"):
         wpcg.minimize(problem, solver=wpcg.Kernel())
+
+
+@pytest.mark.parametrize("solver", [wpcg.Kernel(particles=300), wpcg.Neural(particles=300)])
+def test_a_map_that_stalls_short_of_the_semicircle_is_not_called_converged(solver):
+    def kernel(y):
+        return y.norm(dim=-1).log() - y.square().sum(-1) / 2
+
+    result = wpcg.minimize(wpcg.species([None], [[kernel]], None, dim=1), solver=solver)
+    error = abs(float(result.marginals["species_1"].sd) / 0.5**0.5 - 1)
+    assert result.status != "converged" or error < 3 * solver.accuracy
+
+
+def test_an_accuracy_beyond_the_map_is_reported():
+    problem = wpcg.Problem([wpcg.Block("x", dim=2)], lambda x: (x.exp() - x).sum(-1))
+    result = wpcg.minimize(problem, solver=wpcg.Kernel(accuracy=1e-6), tolerance=1e-3)
+    assert result.status == "max_iterations" and "a finer solve" in result.message

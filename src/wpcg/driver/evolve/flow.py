@@ -60,6 +60,21 @@ class Flow:
 
         return pd.DataFrame(self.rows or {"iteration": []}).astype({"iteration": int})
 
+    def summary(self) -> "pd.DataFrame":
+        """A row a time: F, the estimated error, and each coordinate's mean and sd."""
+        import pandas as pd
+
+        rows = []
+        for time, laws, value, error in zip(
+            self.times, self.marginals, self.objectives, self.errors, strict=True
+        ):
+            rows.append(row := {"time": time, "objective": value, "error": error})
+            for name, law in laws.items():
+                for i, (mean, sd) in enumerate(zip(law.mean, law.sd, strict=True)):
+                    label = f"{name}[{i}]" if law.dim > 1 else name
+                    row |= {f"mean/{label}": float(mean), f"sd/{label}": float(sd)}
+        return pd.DataFrame(rows or {"time": []})
+
     def animate(self, path: str | Path, seconds: float = 5.0) -> Path:
         """Write a GIF with a frame for each of ``times``, and one for an early end."""
         from wpcg.plots.animation import animate

@@ -69,7 +69,7 @@ def evolve(
         >>> wpcg.Barenblatt(0.5).distance(flow.marginals[1]["density"]) < 1e-4
         True
     """
-    began, system, times = time.perf_counter(), _system(problem), _checked_times(times)
+    began, system, times = time.perf_counter(), _system(problem), checked_times(times)
     accuracy = ACCURACY if accuracy is None else accuracy
     check_positive("accuracy", accuracy)
     if accuracy < FINEST_ACCURACY:
@@ -134,7 +134,7 @@ def _method(system: System, accuracy: float, seed: int) -> Densities | Character
     return Densities(system, accuracy, seed)
 
 
-def _checked_times(times: Any) -> list[float]:
+def checked_times(times: Any) -> list[float]:
     try:
         array = np.array(times.tolist() if hasattr(times, "tolist") else times, float, ndmin=1)
     except (TypeError, ValueError):

@@ -20,6 +20,7 @@ from wpcg.pipeline.config.hydra_internals import Hydra, get_overrides_dirname
 from wpcg.pipeline.config.settings import GROUPS
 
 _OPTION_KEY = re.compile(rf"(?:{'|'.join(GROUPS)})\.[\w.]+(?==)")  # as in step.tau=0.5
+_MAY_REFER = re.compile(r"\$\\?\{|_target_")  # a sweeper escapes the brace
 _NEEDS_HYDRA = re.compile(r"\$\{[^}]*hydra|'_target_': '(?!wpcg\.)")
 
 
@@ -79,9 +80,7 @@ class JobLoader:
             OmegaConf.copy_cache(base, config)
             text = str(OmegaConf.to_container(config))
             self._plain[id(base)] = None if _NEEDS_HYDRA.search(text) else config
-        if (shared := self._plain[id(base)]) is None or any(
-            "${" in override or "_target_" in override for override in overrides
-        ):
+        if (shared := self._plain[id(base)]) is None or any(map(_MAY_REFER.search, overrides)):
             return None
         config = copy.deepcopy(shared)
         values = [o for o in map(_parse, overrides) if self._sets_a_value(o)]

@@ -75,6 +75,13 @@ class InjectedErrors:
     rate: float = 0.5
 
 
+@dataclass(frozen=True)
+class Evolution:
+    times: list[float] | float | None = None
+    accuracy: float = 1e-3
+    max_cells: int = 512**2
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings(Destination):
     """The keys of conf/config.yaml. The defaults let a config stored before a key existed open."""
@@ -94,6 +101,7 @@ class Settings(Destination):
     infer: bool = False  # as in the configs that lack the key; conf/config.yaml turns it on
     draws: int = 4000
     effort: float = 1.0
+    evolve: Evolution = Evolution()
     device: str = "cpu"
     dtype: Literal["float64", "float32"] = "float64"
     threads: int | None = None
@@ -126,23 +134,28 @@ class Settings(Destination):
     def as_dict(self) -> dict[str, Any]:
         return dict.fromkeys(GROUPS) | asdict(self)  # the choices come first
 
+    @property
+    def evolves(self) -> bool:
+        return self.evolve.times is not None
+
     def infers(self, problem: "Problem") -> bool:
-        return self.infer and applies(problem)
+        return self.infer and not self.evolves and applies(problem)
 
     def essentials(self, problem: "Problem") -> dict[str, Any]:
         """What identifies a run. ``iterations`` does not, so that raising it continues one."""
         idle = () if self.infers(problem) else ("infer", "draws", "effort")
-        left_out = (*HOUSEKEEPING, "iterations", *idle)
+        left_out = (*HOUSEKEEPING, "iterations", *idle, *["evolve"] * (not self.evolves))
         config = {key: value for key, value in self.as_dict().items() if key not in left_out}
         return config | {"experiment": self.experiment}
 
     def build(self) -> tuple["Problem", dict[str, Any]]:
-        """The problem, and ``options`` with a solver that accepts it."""
+        """The problem, and ``options`` with a solver that accepts it. A flow needs none."""
         from wpcg.solvers.choice import check_solver, choose_solver
 
         problem, options = self.build_problem(), self.options()
-        options["solver"] = options["solver"] or choose_solver(problem)
-        check_solver(options["solver"], problem)
+        if not self.evolves:
+            options["solver"] = options["solver"] or choose_solver(problem)
+            check_solver(options["solver"], problem)
         return problem, options
 
     def build_problem(self) -> "Problem":

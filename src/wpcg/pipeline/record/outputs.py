@@ -84,8 +84,11 @@ def assess(result: Result, wanted: bool, warn: Warn) -> None:
 def tables(result: Result, warn: Warn) -> dict[str, bytes]:
     """The tables of the marginals and of the posterior, and the problem's own."""
     files, problem = {}, result.problem
+    if result.flow is not None:  # also of a flow that blew up
+        with optional("The table of the flow", warn):
+            files["flow.csv"] = to_csv(result.flow.summary())
     if result.status not in folders.USABLE:
-        return {}
+        return files
     with optional("The problem's tables", warn):
         if own := getattr(problem, "tables", None):
             frames = own(result.posterior or result)
@@ -130,7 +133,7 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
     pictures = {}
     with optional("The figure of the history", warn):
         pictures["convergence"] = history.convergence(result)
-    if result.status in folders.USABLE:
+    if result.status in folders.USABLE or result.info.get("flow") == "blow_up":
         with optional("The figure of the marginals", warn):
             figure = result.plot()
             if result.problem and applies(result.problem):
@@ -179,11 +182,21 @@ class Frames:
         shutil.rmtree(self.folder / ".frames", ignore_errors=True)
 
 
-def film(frames: Sequence[Sequence[Marginal]], names: list[str], **titles: Any) -> dict[str, bytes]:
+def draw_flow(result: Result, warn: Warn) -> dict[str, bytes]:
+    """The animation of a run that followed the flow."""
+    with optional("The animation", warn), tempfile.TemporaryDirectory() as scratch:
+        path = result.flow.animate(Path(scratch, ANIMATION))
+        return {f"{folders.FIGURES}/{ANIMATION}": path.read_bytes()}
+    return {}
+
+
+def film(
+    frames: Sequence[Sequence[Marginal]], names: list[str], iterations: list[int]
+) -> dict[str, bytes]:
     from wpcg.plots.animation import animate
 
     with tempfile.TemporaryDirectory() as scratch:
-        path = animate(frames, names, Path(scratch, ANIMATION), **titles)
+        path = animate(frames, names, Path(scratch, ANIMATION), iterations=iterations)
         return {f"{folders.FIGURES}/{ANIMATION}": path.read_bytes()}
 
 

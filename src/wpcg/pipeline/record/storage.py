@@ -13,6 +13,7 @@ import numpy as np
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import KINDS, Array, Marginal
+from wpcg.driver.evolve.flow import Flow
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import checksum, write_files
@@ -48,7 +49,31 @@ def load(run_dir: str | Path) -> Result:
 
             result.posterior = Posterior.from_arrays(_arrays(folder / folders.DRAWS))
             result.posterior.seconds = summary["info"]["posterior"]["seconds"]
+        if folders.FLOW in summary["files"]:
+            result.flow = _load_flow(folder / folders.FLOW, result)
     return result
+
+
+def _pack_flow(flow: Flow) -> bytes:
+    """The marginals time after time. What the result already holds is left out."""
+    kept = ("status", "times", "objectives", "errors", "reached", "accuracy")
+    laws = [law for frame in flow.marginals for law in frame.values()]
+    return pack(laws, {"flow": {key: getattr(flow, key) for key in kept}})
+
+
+def _load_flow(path: Path, result: Result) -> Flow:
+    header, laws, _ = read_marginals(path)
+    names = list(result.marginals)
+    starts = range(0, len(laws), len(names))
+    return Flow(
+        **header["flow"],
+        message=result.message,
+        marginals=[dict(zip(names, laws[k:], strict=False)) for k in starts],
+        last=result.marginals,
+        rows=result.rows,
+        seconds=result.solve_seconds,
+        warnings=result.warnings,
+    )
 
 
 def save(folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]) -> None:
@@ -61,6 +86,8 @@ def save(folder: Path, result: Result, record: Record, extras: Mapping[str, byte
     if result.posterior is not None:
         # Its time is in the summary, so that these bytes repeat.
         files[folders.DRAWS] = _npz(replace(result.posterior, seconds=0.0).to_arrays()).getvalue()
+    if result.flow is not None:
+        files[folders.FLOW] = _pack_flow(result.flow)
     plain = ("status", "message", "objective", "iterations", "solve_seconds", "metrics")
     summary: Record = (
         {"format_version": folders.FORMAT_VERSION}

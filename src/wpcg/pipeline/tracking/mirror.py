@@ -186,8 +186,8 @@ class Mirror:
             for condition in conditions:
                 for run in self.store.search(self.store.namesakes(name), condition, deleted=True):
                     attempt = run.data.tags.get(ATTEMPT, "")
-                    if attempt not in found or run.info.lifecycle_stage == "active":
-                        found[attempt] = run
+                    # One that was deleted and then continued is there twice: the later counts.
+                    found[attempt] = max(found.get(attempt, run), run, key=_recency)
         return found
 
     def _find_or_create(self, record: Record, found: dict[str, Run], tags: Tags) -> Run | None:
@@ -322,3 +322,7 @@ class Mirror:
 def _lacks(copies: Any, files: dict[str, int]) -> bool:
     places = {name.rpartition("/")[0] or None for name in files}
     return not {f.path for place in places for f in copies.list_artifacts(place)} >= files.keys()
+
+
+def _recency(run: Run) -> tuple[bool, int]:
+    return run.info.lifecycle_stage == "active", run.info.end_time or 0

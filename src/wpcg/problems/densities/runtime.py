@@ -73,7 +73,7 @@ class Precision(TorchFunctionMode):
             return out
         try:  # the dtype came from the default: once more, so that no digit is lost
             if func is torch.where:
-                args[1:] = [self.apply(torch.as_tensor, [x, self.dtype]) for x in args[1:]]
+                args[1:] = [self.apply(torch.tensor, [x], {"dtype": self.dtype}) for x in args[1:]]
             elif given and name not in ("linspace", "arange", "full"):
                 args = [self._matched(arg, True) for arg in args]
             else:

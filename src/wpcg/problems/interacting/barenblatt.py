@@ -74,8 +74,8 @@ class Barenblatt(Distribution):
 def barenblatt(exponent: float = 2.0, dim: int = 1, start_time: float = 0.1) -> Problem:
     """One block with h = ρ^m/(m − 1) and no potential, from Barenblatt's profile at ``start_time``.
 
-    It has no equilibrium: run it with a set τ and ``tolerance=0``. After k steps the exact answer
-    is ``Barenblatt(start_time + kτ, exponent, dim)``.
+    It has no equilibrium: use ``evolve``, or a set τ and ``tolerance=0``. After a time t the exact
+    answer is ``Barenblatt(start_time + t, exponent, dim)``.
     """
     PorousMedium(exponent)  # checks it
     check_count("dim", dim, most=10)
@@ -91,9 +91,12 @@ def barenblatt(exponent: float = 2.0, dim: int = 1, start_time: float = 0.1) -> 
     def artifacts(result: "Result") -> dict[str, "pd.DataFrame"]:
         import pandas as pd
 
-        if any("tau" not in row for row in result.rows[1:]):  # best responses follow no clock
+        if result.flow is not None:
+            time = start_time + result.flow.reached
+        elif all("tau" in row for row in result.rows[1:]):
+            time = start_time + sum(row["tau"] for row in result.rows[1:])
+        else:  # best responses follow no clock
             return {}
-        time = start_time + sum(row["tau"] for row in result.rows[1:])
         exact, found = Barenblatt(time, exponent, dim), result.marginals["density"]
         row = {
             "time": time,

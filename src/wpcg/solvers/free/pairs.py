@@ -18,7 +18,7 @@ TILE = 2**15  # pairs at a time, which then stay in the processor's cache
 MESH_FROM = {1: 200, 2: 250, 3: 700}  # particles, by dimension, from which a mesh is faster
 FEWEST_NODES = {1: 1024, 2: 64, 3: 24}  # along the longest axis
 NODES_PER_PARTICLE = 1.5  # along an axis; more nodes leave fewer close pairs to sum
-CUTOFF = 4.0  # in nodes; a longer one is more exact and has more close pairs
+CUTOFF = {1: 8.0, 2: 4.0, 3: 4.0}  # in nodes; a longer one is more exact and has more close pairs
 SMOOTH = 3e-4  # a share of the kernel's range below which its close part is left to the mesh
 MARGIN = 12  # nodes over which the spline filter forgets the edge of a table
 MOST_CLOSE_PAIRS = 3_000_000  # about 500 MB; clusters with more are summed in tiles
@@ -87,7 +87,7 @@ class PairSum:
 
 class _Mesh:
     def __init__(self, kernel: Interaction, spacing: float, width: float) -> None:
-        self.kernel, self.spacing, self.cutoff = kernel, spacing, CUTOFF * spacing
+        self.kernel, self.spacing, self.cutoff = kernel, spacing, CUTOFF[kernel.dim] * spacing
         self._spectra: dict[tuple[int, ...], Array] = {}
         # Within the cutoff the smooth part blends into a quadratic that fits W near the cutoff.
         dim = kernel.dim
@@ -145,7 +145,7 @@ class _Mesh:
         splines = [_Splines(cloud - first, shape) for cloud in clouds]
         charges = [spline.deposit() for spline in splines]
         if self.split:
-            close = np.vdot(charges[0], charges[-1]) * (2 * CUTOFF) ** len(shape) / 2
+            close = np.vdot(charges[0], charges[-1]) * (2 * CUTOFF[len(shape)]) ** len(shape) / 2
             if close > min(MOST_CLOSE_PAIRS, len(x) ** 2 / 4):
                 return None
         padded, inside = [2 * n for n in shape], tuple(map(slice, shape))

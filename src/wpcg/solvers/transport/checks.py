@@ -10,7 +10,7 @@ from wpcg.core.energies import Entropy
 from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
 from wpcg.solvers import checks as shared
-from wpcg.solvers.transport import measures, translation
+from wpcg.solvers.transport import measures, resolution, translation
 from wpcg.solvers.transport.memory import Maps
 from wpcg.solvers.transport.system import System
 from wpcg.solvers.transport.wells import missed_well
@@ -18,7 +18,7 @@ from wpcg.solvers.transport.wells import missed_well
 # Of the misfit, and of the spread error. A Gaussian whose mean is δ sds off has δ for both.
 NOTABLE = (0.1, 0.04)
 DOUBTFUL = (0.3, 0.1)
-ADVICE = "try more particles and a larger map, or the quantile, grid or sde solver"
+ADVICE = "try more particles and a larger map, or the particles, quantile, grid or sde solver"
 
 QUADRATURE = 0.01  # sds; a finer rule for integrating V that changes less is not taken up
 FINEST_QUADRATURE = 0.05  # sds that the finest rule may still change: about the sampling error
@@ -36,6 +36,7 @@ def folding(block: Block) -> str:
 @dataclass(frozen=True)
 class TransportChecks(Checks):
     system: Callable[[State], System]
+    accuracy: float
 
     def verdict(self, state: State[Maps], tolerance: float) -> Verdict:
         system = self.system(state)
@@ -52,6 +53,13 @@ class TransportChecks(Checks):
         verdicts = [_of_block(system, j, tolerance) for j in system.indices]
         if doubts := [verdict for verdict in verdicts if verdict.doubt]:
             return doubts[0]
+        carried = system.carried() if system.smoothed else system
+        for j, block in enumerate(state.problem.blocks):
+            if not (error := resolution.error(carried, j)) <= max(self.accuracy, tolerance):
+                return Verdict(
+                    doubt=f"a finer solve puts the error of block {block.name!r} at {error:.2g} "
+                    f"sd, above the accuracy {self.accuracy:g}; {ADVICE}"
+                )
         warnings = [warning for verdict in verdicts for warning in verdict.warnings]
         return Verdict(warnings=(*warnings, *shared.narrowness(state)))
 

@@ -20,6 +20,8 @@ NEIGHBOUR = 0.2  # the share of another point mixed into each, to look between t
 FUNCTIONS_ON_A_LINE, FUNCTIONS = 12, 14
 LEAST_PER_FUNCTION, LEAST_PER_COEFFICIENT = 20, 8  # particles, below which a fit follows noise
 MOST_COEFFICIENTS = 480  # Newton's step costs the cube of their number
+BULK = 0.98  # the share of points that centres cover; farther ones would fit single particles
+WIDTH_ON_A_LINE = 0.7  # sds; narrower kernels follow sharper shapes, and are worse conditioned
 
 
 def affordable(n: int, dim: int) -> int:
@@ -46,6 +48,41 @@ class Features(ABC):
     @abstractmethod
     def directions(self, n: int, dim: int) -> int:
         """How many combinations of them n particles can determine."""
+
+
+@dataclass(frozen=True)
+class Multiquadrics(Features):
+    """φ_c(z) = √(1 + ‖z − c‖²/ℓ²), which goes on linearly beyond the particles.
+
+    The weights are the centres c.
+    """
+
+    resolution: ClassVar[float] = 1e-11  # small, since wide kernels are nearly dependent
+
+    centers: int | None
+    length_scale: float | None
+
+    def directions(self, n: int, dim: int) -> int:
+        return affordable(n, dim) if self.centers is None else self.centers
+
+    def weights(self, base: Base, generator: torch.Generator) -> Tensor:
+        """Centres that cover the bulk of the points: each is the farthest from those before."""
+        z, count = base.points, self.directions(*base.points.shape)
+        radius = z.norm(dim=1)
+        z = z[radius <= radius.kthvalue(max(1, int(BULK * len(z)))).values]
+        chosen, gap = [], -z.norm(dim=1)
+        for i in range(count):
+            chosen.append(int(gap.argmax()))
+            reach = (z - z[chosen[-1]]).norm(dim=1)
+            gap = gap.minimum(reach) if i else reach
+        return z[chosen]
+
+    def __call__(self, z: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        dim = z.shape[1]
+        length = self.length_scale or (WIDTH_ON_A_LINE if dim == 1 else float(dim))
+        gaps = (z[:, :, None] - weights.T) / length
+        values = (1 + gaps.square().sum(1)).sqrt()
+        return values, gaps / (length * values[:, None])
 
 
 @dataclass(frozen=True)

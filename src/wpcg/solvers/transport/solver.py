@@ -42,6 +42,7 @@ class TransportSolver(Solver):
         inner_decay: At iteration k that tolerance is multiplied by k^−rate (``polynomial``) or
             by rate^k (``geometric``).
         inner_rate: That rate.
+        accuracy: The estimated error that ``converged`` allows in a mean or an sd, in sds.
     """
 
     default_tolerance: ClassVar[float] = 2e-3
@@ -57,10 +58,12 @@ class TransportSolver(Solver):
     inner_tolerance: float | None = None
     inner_decay: str = "polynomial"
     inner_rate: float = 0.0
+    accuracy: float = 0.03
 
     def __post_init__(self) -> None:
         check_count("particles", self.particles, least=4, most=limits.MAX_PARTICLES)
         check_choice("density", self.density, ("jacobian", "kde"))
+        check_positive("accuracy", self.accuracy)
         check_count("inner_iterations", self.inner_iterations)
         check_choice("inner_decay", self.inner_decay, ("polynomial", "geometric"))
         check_positive("inner_rate", self.inner_rate, zero=True)
@@ -167,7 +170,7 @@ class TransportSolver(Solver):
 
     @property
     def checks(self) -> TransportChecks:
-        return TransportChecks(self._system)
+        return TransportChecks(self._system, self.accuracy)
 
 
 def _in_order(pushed: Tensor, points: Tensor) -> Tensor:

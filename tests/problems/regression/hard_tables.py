@@ -1,5 +1,7 @@
 """Simulated tables of the kinds that are slow or stuck for a plain coordinate method."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -35,3 +37,11 @@ def wide(family, rows=50, columns=9000):
     X = rng.normal(size=(rows, columns)) + rng.normal(size=(rows, 1))
     y = X[:, :5].sum(1) / 3 + rng.normal(size=rows)
     return {"X": X, "y": y > 0 if family == "logistic" else y, "family": family}
+
+
+CASES = {
+    "empty levels": census,
+    "nearly separable": nearly_separable,
+    "wide logistic": partial(wide, "logistic"),
+    "wide linear": partial(wide, "linear"),
+}

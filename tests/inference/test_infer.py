@@ -170,3 +170,19 @@ def test_mistakes_get_advice(problem):
     ]:
         with pytest.raises(wpcg.InputError, match=message):
             wpcg.infer(*arguments)
+
+
+def test_levels_without_events_need_no_markov_chains():
+    # Without an intercept the levels are independent, so each has its own quadrature.
+    rows, events, sd = np.array([1, 3, 20, 80, 400, 400]), np.array([0, 0, 0, 0, 1, 90]), 100
+    X, y = (
+        np.repeat(np.eye(6), rows, 0),
+        np.concatenate([np.arange(n) < k for n, k in zip(rows, events, strict=True)]),
+    )
+    posterior = wpcg.infer(wpcg.glm(X, y, prior_sd=sd, standardize=False, intercept=False))
+    assert posterior.reliable and "HMC" not in posterior.method
+    t, levels = np.linspace(-5 * sd, 20, 200_001), (np.arange(200) + 0.5) / 200
+    for draws, n, k in zip(posterior.draws.values(), rows, events, strict=True):
+        mass = np.exp(k * t - n * np.logaddexp(0, t) - (t / sd) ** 2 / 2).cumsum()
+        exact = np.interp(levels, mass / mass[-1], t)
+        assert np.sqrt(np.mean((np.quantile(draws, levels) - exact) ** 2)) < 0.06 * exact.std()

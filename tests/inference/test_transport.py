@@ -5,6 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from wpcg.inference.funnels import Conditional
+from wpcg.inference.profiles import SCORES, Quantiles, increasing_cubic
 from wpcg.inference.transport import KNOTS, Affine, Map, Splines
 
 
@@ -21,6 +22,7 @@ def test_a_composed_map(seed, dim):
         Conditional(0, np.arange(1, dim), affine(dim - 1), np.linspace(-3, 3, 6), table / 3),
         Affine(rng.normal(size=dim), rng.uniform(0.5, 1, dim)),
         affine(dim),
+        Quantiles((increasing_cubic(SCORES + rng.uniform(0, 0.5) * np.exp(SCORES / 2)),)),
         Splines(rng.normal(-2.5, 0.1, dim), rng.uniform(0.3, 1.5, (len(KNOTS), dim))),
     )
     u, slope, step = 2 * rng.normal(size=(1, dim)), rng.normal(size=(1, dim)), 1e-6 * np.eye(dim)

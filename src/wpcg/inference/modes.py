@@ -10,11 +10,13 @@ from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.inference.funnels import Conditional, straighten
 from wpcg.inference.meanfield import Fit, batch, descend, measure, rotate
+from wpcg.inference.profiles import profiled
 from wpcg.inference.search import DENSE, Climbs, climb, laplace, widths
 from wpcg.inference.transport import Affine, Map, Mixture
 from wpcg.inference.work import Evaluator, Limits
 
 WAVE_WORK = 3e5  # for one step of all of a wave's climbs
+HESSIAN_WORK = 1e6  # beyond it a log-concave target, which has no true funnel, is not straightened
 FARTHEST = 50.0  # the widest starts, in units of the target's spread
 SLIGHT = 9.0  # nats below the heaviest mode from which a fitted mode is dropped
 ROUGH = 25.0  # the same before it is fitted, when its mass is only roughly known
@@ -25,6 +27,7 @@ MOST_FAILURES = (
 MOST_STRAIGHTENED = 3
 TIE, FAR = 0.05, 5.0  # nats
 BENT = 0.06  # variance of the log ratios above which a funnel or a curved ridge is looked for
+SKEWED = 0.3  # and above which a log-concave target's lopsided coordinates get exact profiles
 POOR = 1.0  # variance of the log ratios above which a fit is also tried from the model's own axes
 
 
@@ -93,6 +96,9 @@ def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Surv
     top = max(peaks, key=lambda peak: peak.value)
     if climbs is not None and (not top.regular or best.misfit > POOR):
         fits.append(descend(density, _on_the_way(density, climbs, u), limits.iterations))
+    skewed = density.target.unimodal and top.regular and best.misfit > SKEWED
+    if skewed and (triangular := profiled(density, top.gaussian)):
+        fits.append(descend(density, measure(density, triangular, u), limits.iterations))
     fits = _distinct(density, fits)
     spares = []
     for place, fit in enumerate(fits[:MOST_STRAIGHTENED]):
@@ -118,6 +124,8 @@ def _straightened(
 ) -> tuple[Fit, list[Fit]]:
     """The better of ``fit`` and one with its funnels undone; and the other, if nearly as good."""
     bent = BENT * (5 if density.target.unimodal else 1)
+    if density.target.unimodal and density.cost * density.dim > HESSIAN_WORK:
+        return fit, []
     for _ in range(3):  # again if it moved far: other coordinates may matter there
         if not (suspect or fit.misfit > bent) or not (new := straighten(density, fit.map, rng)):
             break

@@ -104,11 +104,13 @@ def test_all_of_a_files_faults_come_at_once_with_a_command_that_works(
     from wpcg.cli.main import main
 
     monkeypatch.chdir(tmp_path)
-    table = TABLE.assign(again=X, gappy=np.where(K & A, 1.5 * MASS, np.nan))
+    table = TABLE.assign(
+        wordy=X.astype(str).mask(X.index == 7, "n.d."), gappy=np.where(K & A, 1.5 * MASS, np.nan)
+    )
     table.loc[3, "body mass"] = np.nan
     table.to_csv("my table.csv", index=False)
     quiet = ["tracking.enabled=false", "figures=false"]
     assert main(["fit", "my table.csv", "y ~ .", *quiet]) == 2
     message = capsys.readouterr().err
-    assert all(name in message for name in ("again", "gappy", "body mass"))
+    assert all(name in message for name in ("wordy", "gappy", "body mass"))
     assert main([*shlex.split(message.splitlines()[-1])[1:], *quiet]) == 0

@@ -146,10 +146,10 @@ class CanonicalGLM(GLM):
     def laplace(self) -> tuple[Array, Array]:
         """Two Newton steps from the mode to the best Gaussians, which save whole iterations."""
         design, (theta, sds) = self.design, self.mode
-        for _ in range(2 if design.n * design.m <= PIECE else 0):
+        for _ in range(2 if design.n * design.m <= PIECE or self.flat else 0):
             table = design.row_sums(design.tensor(np.array([theta, sds**2, 0 * sds, 0 * sds])))
             if not table[1].max() < 2:  # too wide for steps without a line search
-                return self._best_gaussians(theta, sds) if design.m <= WIDE else (theta, sds)
+                return self._best_gaussians(theta, sds)
             if self.offset is not None:
                 table[0] += self.offset
             _, fitted, weights = self.family.expected(Predictor(table, {}), 2)
@@ -180,14 +180,17 @@ class CanonicalGLM(GLM):
             own = prior[0] + prior[2] * sd**2 / 2 - np.log(sd)
             return float(losses[0].sum()) + own.sum(), losses, prior
 
-        point = np.append(theta, np.minimum(sds, 1 / design.largest))
+        point = np.append(theta, sds if m > WIDE else np.minimum(sds, 1 / design.largest))
         value, losses, prior = evaluate(point)
         for _ in range(NEWTON_STEPS):
             sd, (pull, bend) = point[m:], design.column_sums(losses[1:3]) + prior[1:]
             gradient = np.append(pull, bend * sd - 1 / sd)
-            hessian = self.coupled(losses, sd)
-            hessian[np.diag_indices(2 * m)] += np.append(prior[2], bend + sd**-2.0)
-            step = solve_shift(hessian, gradient).step
+            if m > WIDE:  # each sd is then a small part of η's, and follows its own curvature
+                step = np.append(self.shift(losses[2], prior[2], pull).step, bend**-0.5 - sd)
+            else:
+                hessian = self.coupled(losses, sd)
+                hessian[np.diag_indices(2 * m)] += np.append(prior[2], bend + sd**-2.0)
+                step = solve_shift(hessian, gradient).step
             if not -gradient @ step > SETTLED:
                 break
             step /= max(1.0, 2 * (-step[m:] / sd).max())  # no sd falls by more than half

@@ -222,13 +222,6 @@ class SampledAverage(Average):
 
         return function
 
-    def gradient(self) -> Array:
-        model = self.potential
-        if model.unknown:
-            return super().gradient()
-        slopes = model.family.slopes(self._eta, model.y, self._own)[0].mean(0)
-        return np.asarray(model.pull(slopes).double().cpu().numpy() + self._prior[1])
-
     @cached_property
     def linked_hessian(self) -> Array:
         matrix = self.potential.curvature(self._eta, self._links)

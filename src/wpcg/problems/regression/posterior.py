@@ -37,12 +37,14 @@ class _Named(Target):
 
     def named(self, theta: Tensor, links: Tensor) -> dict[str, Tensor]:
         original = torch.from_numpy(self.spec.original(theta.numpy()))
-        columns = torch.cat([original, self.spec.model.natural(links)], 1).T.contiguous()
+        columns = [*original.T.contiguous(), *self.spec.model.natural(links).T.contiguous()]
         return dict(zip(self.names, columns, strict=True))
 
 
 class RegressionTarget(_Named):
     """The coefficients as fitted, then the auxiliary parameters' link coordinates."""
+
+    batch = POINTS
 
     def __init__(self, spec: Specification, model: GLM) -> None:
         super().__init__(spec)

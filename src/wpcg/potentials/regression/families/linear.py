@@ -17,7 +17,9 @@ from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import Factored, Shift, solve_shift
 from wpcg.potentials.regression.family import Auxiliary, Family, NoisePrior, Own, row_count, row_sum
-from wpcg.potentials.regression.model import GLM, coupling
+from wpcg.potentials.regression.model import GLM, NEWTON_STEPS, coupling
+
+SETTLED = 1e-6  # the relative change of σ² that ends the search for a start
 
 
 class LinearGLM(GLM):
@@ -58,18 +60,30 @@ class LinearGLM(GLM):
     def squares(self, residuals: Tensor) -> float:
         return float(self.weighted(residuals).double() @ residuals.double())
 
-    def _sigma(self, theta: Array) -> float:
+    def _sigma(self, theta: Array, variances: Array | None = None) -> float:
+        """Its mode at ``theta``, or under mean field (E σ⁻²)^(−1/2)."""
         if self.noise_sd is not None:
             return self.noise_sd
         residuals = self.target - self.design.tensor(theta) @ self.design.columns
-        return math.sqrt((self.squares(residuals) + 2 * self.noise_prior[1]) / self.log_weight)
+        squares = self.squares(residuals) + 2 * self.noise_prior[1]
+        if variances is None:
+            return math.sqrt(squares / self.log_weight)
+        return math.sqrt((squares + self.norms @ variances) / (self.log_weight - 1))
 
     @cached_property
     def mode(self) -> tuple[Array, Array]:
+        return self._alternated(6 if self.noise_sd is None else 2, mean_field=False)
+
+    def laplace(self) -> tuple[Array, Array]:
+        """In a wide table the coefficients' variances are much of σ², so the mode is far off."""
+        wide = self.flat and self.noise_sd is None
+        return self._alternated(NEWTON_STEPS, mean_field=True) if wide else self.mode
+
+    def _alternated(self, rounds: int, mean_field: bool) -> tuple[Array, Array]:
         """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
-        theta, unknown = self.priors.loc, self.noise_sd is None
-        for _ in range(6 if unknown else 2):
-            precision = self._sigma(theta) ** -2
+        theta, sds, precision = self.priors.loc, 0 * self.priors.loc, math.inf
+        for _ in range(rounds):
+            before, precision = precision, self._sigma(theta, sds**2 if mean_field else None) ** -2
             residuals = self.target - self.design.tensor(theta) @ self.design.columns
             pull = self.pull(residuals).double().cpu().numpy()
             _, slope, bend = self.priors.derivatives(theta)
@@ -81,8 +95,10 @@ class LinearGLM(GLM):
                     theta
                     + solve_shift(precision * self.gram + np.diag(np.abs(bend)), gradient).step
                 )
-        sds = (precision * self.norms + np.abs(bend)) ** -0.5
-        if not unknown:
+            sds = (precision * self.norms + np.abs(bend)) ** -0.5
+            if mean_field and abs(before / precision - 1) < SETTLED:
+                break
+        if self.noise_sd is not None:
             return theta, sds
         spread = (2 * self.count) ** -0.5
         return np.append(theta, -math.log(precision) / 2), np.append(sds, spread)
@@ -170,6 +186,16 @@ class LinearAverage(Average):
             return FunctionField(lambda x: model.noise_energy(x[:, 0], self._squares))
         pull = float(model.design.columns[j] @ model.weighted(self._residuals))
         return FunctionField(lambda x: self._parabola(j, pull, x[:, 0]))
+
+    def profiles(self, indices: Sequence[int], grid: Array) -> Array:
+        model, which, values = self.potential, np.array(indices), np.empty_like(grid)
+        if (noise := which == model.design.m).any():
+            values[noise] = super().profiles(which[noise].tolist(), grid[noise])
+        j, x = which[~noise, None], grid[~noise]
+        offset = x - self._moments[0, j]
+        squares = offset * (model.norms[j] * offset / 2 - self._pull[j])
+        values[~noise] = self.inverse(2) * squares + model.priors.penalty(x, j)
+        return values
 
     def _parabola(self, j: int, pull: float, x: Any) -> Any:
         offset, model = x - float(self._moments[0, j]), self.potential

@@ -19,7 +19,7 @@ from wpcg.potentials.regression.predictor import BROAD, Predictor
 FOUR_NODES, EIGHT_NODES = 0.02, 1.0  # the largest variance of η that so many nodes resolve
 _SPACING, _LAST = 0.05, 30.0  # of a marginal's tabulated characteristic function, in 1/sd
 _TABLES: "WeakKeyDictionary[Marginal, Tensor]" = WeakKeyDictionary()
-FACTORS = 16  # of 1 + exp η that share one logarithm; their product is finite up to η = 44
+FACTORS = 32  # of 1 + exp(−|η|) that share one logarithm
 softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float64
 
 
@@ -48,14 +48,16 @@ class Logistic(CanonicalFamily):
 
     def total(self, eta: Tensor, y: Tensor, weights: Tensor | None, own: Own = ()) -> Tensor:
         """Three times as fast as the sum of ``loss``, whose cost is nearly all logarithms."""
-        linear = eta @ (y if weights is None else y * weights)
-        factors = eta.exp().add_(1)
+        sizes = eta.abs()  # softplus(η) = (η + |η|)/2 + log(1 + exp(−|η|))
+        linear = row_sum(sizes, weights) / 2 + eta @ (
+            (0.5 - y) * (1 if weights is None else weights)
+        )
+        factors = sizes.clamp_(max=40).neg_().exp_().add_(1)  # exp is slow where it underflows
         if weights is None:
             whole = len(y) // FACTORS * FACTORS
             products = factors[..., :whole].unflatten(-1, (FACTORS, -1)).prod(-2)
             factors = torch.cat([products, factors[..., whole:]], -1)
-        logs = row_sum(factors.log_(), weights)
-        return (logs if logs.isfinite().all() else row_sum(softplus(eta), weights)) - linear
+        return linear + row_sum(factors.log_(), weights)
 
     def mean(self, eta: Array) -> Array:
         return np.asarray(expit(eta))

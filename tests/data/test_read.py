@@ -185,3 +185,19 @@ def test_numbers_survive_any_dialect(save, values, dialect, title):
     frame = pd.DataFrame({"x": values, "outcome": np.arange(len(values)) % 2})
     problem = fit(save(title + text(frame, sep=dialect[0], decimal=dialect[1])))
     np.testing.assert_allclose(problem.X[:, 1], values, rtol=1e-15)
+
+
+@pytest.mark.parametrize("line", [2, 3000])
+def test_a_stray_nul_byte_is_named_with_its_line(tmp_path, line):
+    rows = ["x,y", *(f"{k}.5,{k % 2}" for k in range(4000))]
+    rows[line - 1] = "12\x0034,1"
+    (path := tmp_path / "t.csv").write_text("\n".join(rows))
+    with pytest.raises(wpcg.InputError, match=f"NUL byte in line {line:,},"):
+        wpcg.read_table(path)
+
+
+@pytest.mark.parametrize("units", ["kg,", "-,", "(kg),-"])
+def test_a_row_of_units_is_skipped_with_a_note(tmp_path, units):
+    (path := tmp_path / "t.csv").write_text(f"x,y\n{units}\n" + "1.5,0\n2.5,1\n" * 5)
+    found = wpcg.read_table(path)
+    assert found.frame.x.tolist() == [1.5, 2.5] * 5 and "units" in found.notes[0]

@@ -15,7 +15,7 @@ from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.data.faults import Fault
 from wpcg.data.table import Table, listed
-from wpcg.data.words import MISSING, NO, YES, label, readings, spelling, split_unit
+from wpcg.data.words import MISSING, NO, SIGNS, YES, label, readings, spelling, split_unit
 
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d\d?\b.*|\d\d?[-/.]\d\d?[-/.]\d{2,4}\b.*|\d\d?:\d\d(:\d\d.*)?"
@@ -28,9 +28,15 @@ STRAY = 5  # different words among numbers, up to which they are likely marks of
 
 
 class Cells:
-    """The column ``name`` of ``table``. ``gaps`` are further cells that count as missing."""
+    """The column ``name`` of ``table``.
 
-    def __init__(self, table: Table, name: str, gaps: Collection[str] = ()) -> None:
+    ``gaps`` are further cells that count as missing. ``levels`` are those that a fit has seen.
+    """
+
+    def __init__(
+        self, table: Table, name: str, gaps: Collection[str] = (), levels: Collection[str] = ()
+    ) -> None:
+        self.levels = levels
         self.table, self.name, self.series, self.gaps = table, name, table.frame[name], gaps
         self.notes: list[str] = []
 
@@ -44,7 +50,7 @@ class Cells:
         """The column as labels: 250.1 and 250.10 are one number, but two codes."""
         if (text := self.table.text(self.name)) is None:
             return self
-        spelt = Cells(self.table, self.name, self.gaps)
+        spelt = Cells(self.table, self.name, self.gaps, self.levels)
         spelt.series = text
         return spelt
 
@@ -60,7 +66,8 @@ class Cells:
         """Each row's position among the distinct cells, and their text; '' is missing."""
         codes, values = self._factors
         texts = ["" if gap else label(v) for v, gap in zip(values, values.isna(), strict=True)]
-        return codes, ["" if t.casefold() in MISSING or t in self.gaps else t for t in texts]
+        marks = MISSING - SIGNS if "+" in texts or "+" in self.levels else MISSING
+        return codes, ["" if t.casefold() in marks or t in self.gaps else t for t in texts]
 
     @cached_property
     def _readings(self) -> list[dict[str, float]]:

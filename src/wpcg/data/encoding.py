@@ -12,6 +12,8 @@ from typing import IO, cast
 from wpcg.core.errors import InputError
 from wpcg.data.words import fold
 
+STRAY = 0.05  # the share of NUL bytes up to which a file is taken for damaged text
+_CONTROLS = frozenset(range(1, 9))  # bytes that text hardly holds, and binary files do
 _BOMS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -56,11 +58,12 @@ def find_encoding(path: Path, given: str | None, hints: set[str]) -> tuple[str, 
     for bom, encoding in _BOMS:
         if start.startswith(bom):
             return encoding, []
-    if b"\0" in start:
+    if start.count(0) > STRAY * len(start) or (0 in start and len(set(start) & _CONTROLS) > 2):
         even, odd = start[::2].count(0), start[1::2].count(0)
         if max(even, odd) < max(len(start) / 8, 10 * min(even, odd)):
             raise InputError(f"{path.name} is not a table: use CSV, TSV, Excel or Parquet.")
         return "utf-16-le" if odd > even else "utf-16-be", []
+    _refuse_nul(path)
     decoder = codecs.getincrementaldecoder("utf-8")()
     try:
         for chunk in chunks(path):
@@ -71,6 +74,18 @@ def find_encoding(path: Path, given: str | None, hints: set[str]) -> tuple[str, 
         note = f"{path.name} is not UTF-8 and was read as {encoding}"
         return encoding, [f"{note}; if names look wrong, set encoding."]
     return "utf-8-sig", []
+
+
+def _refuse_nul(path: Path) -> None:
+    """The parser would silently cut a cell short at one."""
+    line = 1
+    for chunk in chunks(path):
+        if (place := chunk.find(0)) >= 0:
+            raise InputError(
+                f"{path.name} has a NUL byte in line {line + chunk.count(10, 0, place):,}, as a "
+                "damaged export can. Remove it, or set encoding if the file is UTF-16."
+            )
+        line += chunk.count(10)
 
 
 def _code_page(path: Path, hints: set[str]) -> str:

@@ -11,7 +11,7 @@ import pandas as pd
 from wpcg.core.errors import InputError
 from wpcg.data.faults import Fault
 from wpcg.data.table import column_names
-from wpcg.data.words import ID_NAME, MISSING, fold, label, readings
+from wpcg.data.words import ID_NAME, MISSING, SIGNS, fold, label, readings
 
 HEAD = 300  # rows looked at to find the layout
 
@@ -103,6 +103,8 @@ class _Judge:
         """One of its cells, if a row has words, such as kg, and no number above the numbers."""
         cells = [row[j] for j in sorted(self.numeric) if j < len(row)]
         words = [cell for cell in cells if cell.casefold() not in MISSING]
+        if (dashes := set(row) - {""}) and dashes <= SIGNS and SIGNS.intersection(cells):
+            return min(dashes)  # no column has a unit
         if not words or any(map(readings, words)) or self.is_data(row):
             return None
         # A word that comes again further down marks a missing value.

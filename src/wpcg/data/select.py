@@ -196,7 +196,8 @@ def select_new(
     found = {name: table.find(name, "The predictor", by_number=False) for name in needed}
     table, roles = _attach(table, extras)
     found |= {name: name for name in roles.values()}
-    cells = {name: Cells(table, column, coding.gaps) for name, column in found.items()}
+    seen = {factor.text: levels for factor, levels in coding.levels.items() if levels}
+    cells = {n: Cells(table, column, coding.gaps, seen.get(n, ())) for n, column in found.items()}
     complete_rows(table, cells, "never", [])
     values = coding.expand(coding.formula.terms, cells)[1]
     return values, _extras(coding, cells, roles), coding.group_terms(cells)

@@ -13,6 +13,7 @@ _NO = "no n false f off nein non nee nej não falsch faux falso negative neg abs
 _MISSING = "na n/a n.a. #n/a #na nan -nan null <na> . .. ? - -- – —"
 YES, NO = frozenset(_YES.split()), frozenset(_NO.split())
 MISSING = frozenset(["", *_MISSING.split()])
+SIGNS = frozenset(["-", "--", "–"])  # beside a plus sign these are levels, as in a test result
 
 ID_NAME = re.compile(
     r"(?i:(.*[\W_])?(id|idx|index|key)|id[\W_].*|no\.?|nr\.?|#|row[\W_]?(names?|num\w*|no|nr|id)?"

@@ -114,3 +114,16 @@ def test_all_of_a_files_faults_come_at_once_with_a_command_that_works(
     message = capsys.readouterr().err
     assert all(name in message for name in ("wordy", "gappy", "body mass"))
     assert main([*shlex.split(message.splitlines()[-1])[1:], *quiet]) == 0
+
+
+def test_a_minus_sign_beside_plus_signs_is_a_level():
+    problem = wpcg.glm(TABLE.assign(test=np.where(B, "+", "-")), formula="y ~ test", missing="drop")
+    assert len(problem.y) == len(TABLE) and len(problem.names) == 3
+    found = problem.predict(wpcg.infer(problem), {"test": ["-"]})["mean"]
+    assert found[0] == pytest.approx(TABLE.y[~B].mean(), abs=0.05)
+
+
+def test_mean_field_converges_on_nearly_collinear_spectra():
+    table = wpcg.read_table("example:meatspec")
+    result = wpcg.minimize(wpcg.glm(table, formula="fat ~ ."), diagnostics=0)
+    assert result.status == "converged" and result.iterations < 30

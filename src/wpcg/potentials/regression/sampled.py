@@ -25,7 +25,7 @@ from wpcg.potentials.regression.model import GLM, HALVINGS, NEWTON_STEPS, coupli
 from wpcg.potentials.table import Table
 
 CELLS = 2**13  # draws × rows of the coarsest rule: more is slower, fewer is refined more often
-MOST_WORK = 2**24  # draws × rows × blocks, beyond which no finer rule is tried
+MOST_WORK = 2**23  # draws × rows × blocks, beyond which no finer rule is tried
 FINER = 4  # times as many draws at each level
 SETS = 1021  # of draws, dealt to the rows in turn; a prime, so that no pattern in a table aliases
 DECREMENT = 1e-3  # Newton's, to stop at
@@ -183,7 +183,16 @@ class SampledAverage(Average):
             total += float(weights.double() @ self._rest(j, points[:, 0])) - centre
         return float(loss) + total + float(self._prior[0].sum())
 
+    @cached_property
+    def _fields(self) -> dict[int, Table]:
+        return {}
+
     def field(self, j: int) -> Field:
+        if j not in self._fields:
+            self._fields[j] = self._table(j)
+        return self._fields[j].again()
+
+    def _table(self, j: int) -> Table:
         marginal, link = self.marginals[j], self.blocks[j].domain.link
         function = self._coefficient(j) if j < self.potential.size else self._auxiliary(j)
         if isinstance(marginal, QuantileMarginal):

@@ -306,9 +306,10 @@ def _settle_family(
         eta = spec.model.eta(torch.from_numpy(spec.model.mode[0])).numpy()
         ratio, chance = poisson.spread(spec.y, eta, spec.weights, spec.model.size)
         more = ratio > OVERDISPERSED and chance < FALSE_ALARMS
+        large = spec.y.min() >= LARGE
         less = ratio < 1 / OVERDISPERSED and chance > 1 - FALSE_ALARMS
         spread = f"vary {ratio:.3g} times as much as Poisson counts would"
-        if spec.offset is None and (less or (more and spec.y.min() >= LARGE)):
+        if spec.offset is None and (less or (large and (more or ratio < 1 / 2))):
             name, reason = "linear", f"holds whole numbers that {spread}"
         elif more:
             name, reason = "negative_binomial", f"holds counts that {spread}"

@@ -152,7 +152,7 @@ class Linearization:
     @cached_property
     def newton(self) -> Array:
         """``plain``, with the centres' change corrected for their coupling."""
-        if self._free and (joint := self.state.average.joint_step(self.plain)) is not None:
+        if (joint := self.state.average.joint_step(self.plain)) is not None:
             return joint
         return np.append(self._shift.step, self.plain[len(self.scale) :])
 

@@ -210,6 +210,13 @@ class LinearAverage(Average):
         squares = self._squares + 2 * model.noise_prior[1]
         return np.append(slope, model.log_weight * self.inverse(1) - squares * self.inverse(3))
 
+    def joint_step(self, plain: Array) -> Array | None:
+        """Given σ the means' step is exact, where a narrow valley would magnify the responses'."""
+        model, m = self.potential, self.potential.design.m
+        if model.flat or model.noise_sd is not None or not model.priors.normal:
+            return None
+        return np.append(solve_shift(self.hessian[:m, :m], self.gradient()[:m]).step, plain[m:])
+
     @cached_property
     def hessian(self) -> Array:
         model = self.potential

@@ -12,7 +12,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from wpcg.core.marginals import Array
-from wpcg.potentials.regression.families.logistic import softplus
+from wpcg.potentials.regression.families.logistic import Logistic
 from wpcg.potentials.regression.family import Family, Own
 from wpcg.potentials.regression.sampled import Loss, SampledGLM
 
@@ -40,8 +40,8 @@ class MultinomialGLM(SampledGLM):
         """One class against the rest is a logistic model with an offset."""
         k, others = j // self.design.m, eta.clone()
         others[:, k] = 0  # it stands in for the first class
-        rest, chosen = others.logsumexp(1), y == k + 1
-        return lambda moved: softplus(moved - rest) - chosen * moved
+        rest, chosen = others.logsumexp(1), (y == k + 1).to(y)
+        return lambda moved: Logistic().quick_loss(moved - rest, chosen)
 
 
 class Multinomial(Family):

@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+import wpcg
 from tests.pipeline.support import BARE, finish, start
 
 pytestmark = pytest.mark.slow
@@ -44,6 +45,9 @@ def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
         page.goto(url.partition("#")[0])  # the bare address leads to the same view
         assert page.wait_for_function(CURVES).json_value() == [["log", 4]] * 3
         assert url.partition("#")[2] in page.url
+        curves = page.evaluate("document.querySelector('.js-plotly-plot').data.map(c => c.y)")
+        lasts = wpcg.load_runs("outputs").query("`step.tau` > 0.2")["w2_sq"]
+        assert sorted(y[-1] for y in curves) == pytest.approx(sorted(lasts))  # so not smoothed
         titles = page.locator("[data-testid=experiment-view-compare-runs-card] h4")
         assert titles.all_inner_texts()[:3] == [
             "w2_sq",

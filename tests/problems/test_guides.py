@@ -48,16 +48,64 @@ def follow(page):
     return folder, scopes
 
 
-def test_the_guide_to_tables():
-    folder, (scope,) = follow("tables.md")
-    problem, result = scope["problem"], scope["result"]
-    assert result.status == "converged"
+def test_the_guide_to_regression():
+    folder, (scope,) = follow("regression.md")
+    problem, posterior = scope["problem"], scope["posterior"]
+    assert posterior.reliable
     for name, expected in {
-        "posterior.csv": result.summary(),
-        "coefficients.csv": problem.coefficients(result),
-        "predictions.csv": problem.predict(result, wpcg.read_table("new.csv")),
+        "posterior.csv": posterior.summary(),
+        "coefficients.csv": problem.coefficients(posterior),
+        "predictions.csv": problem.predict(posterior, wpcg.read_table("new.csv")),
     }.items():
         np.testing.assert_allclose(read_csv(folder / name)[expected.columns], expected, atol=1e-6)
+
+
+def test_the_page_on_the_algorithm():
+    _, (scope,) = follow("algorithm.md")
+    assert (scope["parallel"].status, scope["sequential"].status) == ("diverged", "converged")
+
+
+def test_the_guide_to_species():
+    folder, (scope,) = follow("species.md")
+    assert wpcg.load(folder).status == scope["result"].status == "converged"
+
+
+@pytest.mark.slow
+def test_the_guide_to_flows():
+    folder, (porous, cells, swarm) = follow("flows.md")
+    assert wpcg.load(folder).flow.status == porous["flow"].status == "finished"
+    assert (cells["flow"].status, swarm["result"].status) == ("blow_up", "converged")
+
+
+def commands(page):
+    """The page's calls of wpcg, each as its words."""
+    blocks = re.findall(r"```sh\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)
+    lines = "".join(blocks).replace("\\\n", " ").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("wpcg ")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("words", commands("gallery.md"), ids=" ".join)
+def test_the_gallery_finds_its_known_answers(words):
+    assert main([*words, "tracking.enabled=false", "reference=none"]) == 0
+    for folder in Path("outputs/runs").glob("[!.]*"):
+        result = wpcg.load(folder)
+        parts = {tuple(k.split("_", 1)): v for k, v in result.metrics.items()}
+        known = {k[1]: v for k, v in parts.items() if k[0] in ("exact", "concentric")}
+        assert result.status == "converged" and known
+        assert {k: result.metrics[k] for k in known} == pytest.approx(known, abs=1e-3)
+    assert list(Path("outputs").glob("*/*/figures/m*.png"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", ["tutorial.md", "../README.md"])
+def test_the_first_steps(page):
+    for words in commands(page):
+        assert words[0] == "ui" or main([*words, "tracking.enabled=false"]) == 0
+    if page == "tutorial.md":
+        exec(re.search(r"```python\n(.*?)```", (DOCS / page).read_text("utf-8"), re.S)[1], {})
+        (ranking,) = Path("outputs/sweeps").glob("*/ranking.csv")
+        assert read_csv(ranking).loc[0, ["scheme", "step.tau"]].tolist() == ["sequential", 4]
 
 
 @pytest.mark.slow

@@ -9,6 +9,7 @@ from wpcg.driver.result import Result, Status
 from wpcg.pipeline.config.settings import Settings
 
 FRAMES = 41  # even times that an animation adds to those asked for
+AT_REST = ("exact_", "concentric_")  # start the names of figures that hold only at equilibrium
 # A run has four statuses; ``info["flow"]`` keeps the flow's own.
 STATUSES: dict[str, Status] = {
     "finished": "converged",
@@ -35,9 +36,8 @@ def follow(problem: Problem, settings: Settings) -> Result:
     status = STATUSES[flow.status]
     metrics = {"time": flow.reached, "flow_error": max(flow.errors, default=np.inf)}
     if problem.evaluate and status in ("converged", "max_iterations"):
-        # The problem's exact figures are those of its equilibrium, which this need not be.
         own = problem.evaluate(flow.last)
-        metrics |= {name: value for name, value in own.items() if not name.startswith("exact_")}
+        metrics |= {name: value for name, value in own.items() if not name.startswith(AT_REST)}
     facts = {"problem": problem.name, "solver": "evolve", "algorithm": "evolve"}
     return Result(
         status=status,

@@ -55,5 +55,6 @@ def view(metrics: Collection[str], sweep: str | None = None) -> str:
 
 
 def _line(metric: str, scale: str) -> dict[str, Any]:
-    keys = {"metricKey": metric, "selectedMetricKeys": [metric]}
+    # Left unset, the curves are smoothed, which hides their rates.
+    keys = {"metricKey": metric, "selectedMetricKeys": [metric], "lineSmoothness": 0}
     return {"type": "LINE", "scaleType": scale, "xAxisKey": "step", "displayPoints": False} | keys

@@ -54,7 +54,7 @@ def test_an_installed_wpcg_runs_pima_and_a_users_problem(source, tmp_path, store
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     assert call(python, "-c", "import wpcg; print(wpcg.__file__)").startswith(str(packages))
 
-    assert call(program, "run").startswith("converged")
+    assert "every check passed" in call(program, "run")
     assert count(store, "runs WHERE status = 'FINISHED'") == 1
     Path("mine/problem").mkdir(parents=True)
     Path("mine/own.py").write_text(MODEL)

@@ -63,6 +63,7 @@ def test_a_sweep_outlives_a_requeue_a_termination_and_cancelled_jobs(cli, slurm)
     assert "cancelled before it began" in output
     assert all("from iteration" in log(job) for job in (requeued, terminated))
     assert "from iteration" not in log(cancelled)
+    wait_for(lambda: not slurm("squeue", "-h"))  # a job outlives its result by a moment
     jobs = slurm("squeue", "-h", "--array", "--states=all", "-o", "%i %T").splitlines()
     states = ["CANCELLED", "COMPLETED", "COMPLETED", "CANCELLED"]
     assert sorted(jobs) == [f"{array}_{k} {state}" for k, state in enumerate(states)]

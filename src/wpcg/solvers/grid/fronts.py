@@ -38,19 +38,20 @@ def improved(state: State, windows: Sequence[Window]) -> State:
 def fitted(state: State, windows: Sequence[Window], barrier: float, rough: bool = False) -> State:
     """The minimiser, solved again on better lattices until it suits those that it is on."""
     lattices = {j: m.lattice for j, m in enumerate(grids(state))} | _better(state, windows)
+    tails = False  # a rough solve cuts thin tails off, so it misleads once they have hit a side
     for count in range(MOST_WINDOWS):
         state = solved(
             state,
             {j: _roomy(state, j, windows[j], x) for j, x in lattices.items()},
             barrier,
-            rough or barrier == COLD,
+            rough or (barrier == COLD and not tails),
         )
         crowded = [j for j, m in enumerate(grids(state)) if np.any(windows[j].crowded(m))]
         lattices = _better(state, windows)
         final = rough or barrier != COLD
         if final and (not lattices or (count > PICKY and not crowded)):
             return state
-        barrier = COLD if crowded else WARM
+        tails, barrier = tails or (final and bool(crowded)), COLD if crowded else WARM
     name = state.problem.names[crowded[0] if crowded else 0]
     raise EscapeError(f"no window holds block {name!r}: nothing confines it")
 

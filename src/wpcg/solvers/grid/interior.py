@@ -31,6 +31,7 @@ ROUGH = 2e-7  # where a rough solve ends
 LAST = 1e-10  # at the end, where the mass that they keep in empty cells no longer counts
 FADE = 0.1  # the factor by which they fade after a good step
 GOOD_STEP = 0.4  # the share of Newton's step that counts as one
+OUTSIDE = 0.9  # the quantile of a field that sets its scale: on the support it may be quite level
 MOST_STEPS = 150
 SETTLED = 1e-7  # sds: the length of Newton's step at which to stop
 TO_BOUNDARY = 0.99  # the most of the way to a bound that a step may go
@@ -89,7 +90,7 @@ class _Path:
             limits.append(max(limit, (1 + ROOM) / volumes[-1].sum()))
             densities.append(_inside(marginal.mass, volumes[-1], limits[-1], barrier))
             heights = total[volumes[-1] > 0] - total.min()
-            scale = np.median(heights) + fields.total_pressure(j, marginal)
+            scale = np.quantile(heights, OUTSIDE) + fields.total_pressure(j, marginal)
             self.scales.append(scale if scale > NOTHING**0.5 else heights.max() or 1.0)
         self.density, self.volume = flat(densities), flat(volumes)
         self.open, self.limit = self.volume > 0, self._each(limits)
@@ -106,7 +107,7 @@ class _Path:
         """Below its limit a repulsive species has no curvature but its kernel's, of every size."""
         own, marginal = self.fields.own_field(j, self.marginals[j]), self.marginals[j]
         liquid = self.laws[j] is None and self.fields.local is None
-        spread = np.median(own) - mean(own, marginal)
+        spread = np.quantile(own, OUTSIDE) - mean(own, marginal)
         return float(STIFFENING * self.scales[j] + liquid * LIQUID * abs(spread))
 
     def _each(self, values: list[float]) -> Array:

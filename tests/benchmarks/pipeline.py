@@ -19,7 +19,7 @@ RUNS = 100
 STORED = 300  # runs in the fuller store; --stored sets it
 REPEATS = 3
 SMALL = ["problem=gaussian", "solver=sde", "solver.particles=100", "step=constant", "iterations=10"]
-ANSWER = "converged: "  # the answer is printed in one piece, and this line comes after its table
+ANSWER = "pareto_k "  # the line that follows the posterior's table
 
 
 def timed(*words: str, until: str | None = None) -> tuple[float, float, float]:

@@ -84,10 +84,18 @@ def test_mean_field_never_passes_for_a_posterior_that_could_not_be_had(cli, monk
     with monkeypatch.context() as patch:
         patch.setattr(INFER, "sample", fail)
         output = cli(*RUN, status=130 if interrupted else 0)
-    assert not (only(run_folders()) / "posterior.csv").exists()
+    assert not list(Path("outputs").rglob("posterior.csv"))
     if interrupted:
         assert "Posterior, by" in cli(*RUN)
     else:
         assert "No density." in output
         assert "not the posterior" in output
         assert wpcg.load_runs("outputs").posterior_reliable.item() == 0
+
+
+def test_the_posterior_comes_first_and_outlives_a_diverged_mean_field(cli):
+    output = cli(*RUN, "step=constant", "step.tau=5", "splitting=forward_backward", status=1)
+    assert output.startswith("Posterior") and output.count("Posterior, by") == 1
+    assert "diverged: " in output
+    stored = pd.read_csv(only(run_folders()) / "posterior.csv")
+    assert list(stored["sd"]) == pytest.approx([1, 1], abs=0.06)

@@ -70,6 +70,12 @@ class Posterior:
         parts = [self.draws[name].reshape(len(self.draws[name]), -1).double() for name in chosen]
         return rows, torch.cat(parts, 1).numpy()
 
+    def checks(self) -> dict[str, float]:
+        """The main figures of the checks, as far as they apply."""
+        figures = {"pareto_k": self.pareto_k, "log_evidence": self.log_evidence}
+        figures |= {key: self.diagnostics.get(key) for key in ("r_hat", "divergences")}
+        return {key: float(value) for key, value in figures.items() if value is not None}
+
     def summary(self, level: float = 0.95, names: list[str] | None = None) -> "pd.DataFrame":
         """A row a parameter: mean, sd, the central interval that holds ``level``, and ``ess``.
 

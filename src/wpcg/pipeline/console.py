@@ -15,6 +15,7 @@ from wpcg.pipeline.record.folders import MEAN_FIELD, POSTERIOR, USABLE
 
 if TYPE_CHECKING:
     from wpcg.driver.result import Result
+    from wpcg.inference.posterior import Posterior
 
 MOST_ROWS = 30  # of a result's table: about one screen
 
@@ -88,7 +89,8 @@ def describe(result: "Result") -> str:
     figures = {"objective": result.objective} | figures
     if posterior is not None:
         label = f"Mean-field solution, in {MEAN_FIELD} (its sds leave out the correlations)"
-        lines, notes = [*_posterior(result), label, *lines], [*posterior.notes, *notes]
+        first = describe_posterior(posterior, result.info["posterior"]["level"])
+        lines, notes = [first, "", label, *lines], [*posterior.notes, *notes]
         lines.append(_listed(figures))
     elif result.status in USABLE:
         if result.uncertainty and result.uncertainty.pareto_k is not None:
@@ -100,19 +102,14 @@ def describe(result: "Result") -> str:
     return "\n".join([*lines, *[""] * bool(notes), *(f"Note: {n}" for n in dict.fromkeys(notes))])
 
 
-def _posterior(result: "Result") -> list[str]:
-    posterior, level = result.posterior, result.info["posterior"]["level"]
+def describe_posterior(posterior: "Posterior", level: float) -> str:
+    """The start of ``describe``, which can be shown before the mean-field solve."""
     ends = {"lower": f"{50 - 50 * level:.4g}%", "upper": f"{50 + 50 * level:.4g}%"}
     names, columns = posterior.statistics(level)
     columns = {ends.get(k, k): v.round() if k == "ess" else v for k, v in columns.items()}
     verdict = "every check passed" if posterior.reliable else "NOT RELIABLE, see the warnings"
-    checks = {
-        name.removeprefix("posterior_"): value
-        for name, value in result.metrics.items()
-        if name.startswith("posterior_") and name != "posterior_reliable"
-    }
     lines = [f"Posterior, by {posterior.method}: {verdict}", _head(names, columns, POSTERIOR)]
-    return [*lines, *[_listed(checks)] * bool(checks), ""]
+    return "\n".join(filter(None, [*lines, _listed(posterior.checks())]))
 
 
 def _head(names: Sequence[str], columns: Any, file: str) -> str:

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 
@@ -26,6 +26,9 @@ from wpcg.pipeline.record.files import digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import LockedRun, lock_run
+
+if TYPE_CHECKING:
+    from wpcg.inference.posterior import Posterior
 
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
 NARROW = "Mean field is too narrow"  # a warning that is moot beside the posterior itself
@@ -57,6 +60,7 @@ class Job:
     failure_folder: Path | None = None  # for a failure that comes before there is a run folder
     progress: bool | None = None
     on_folder: Callable[[Path], None] = lambda folder: None
+    on_posterior: Callable[["Posterior", float], None] = lambda posterior, level: None
     on_answer: Callable[[Result, bool], None] = lambda result, skipped: None  # before any saving
     should_stop: Callable[[], bool] = lambda: False
     tell: Callable[[str], None] = console.say
@@ -109,7 +113,11 @@ class Job:
             self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
             try:
-                return self._finish(stored.folder, self._solve(problem, options, stored))
+                posterior = self._infer(problem, options) if self._infers else None
+                result = self._solve(problem, options, stored)
+                if self._infers and result.status != "interrupted":
+                    outputs.add_posterior(result, posterior)
+                return self._finish(stored.folder, result)
             except (Exception, SystemExit) as error:
                 refused = isinstance(error, InputError) and self._folder is None
                 return self._failed(error, self.failure_folder if refused else stored.folder)
@@ -136,6 +144,17 @@ class Job:
             else:
                 record["attempt"] = before["attempt"]
         return record
+
+    def _infer(self, problem: Problem, options: dict[str, Any]) -> "Posterior | None":
+        """It comes first: it is the user's answer, and owes nothing to the mean-field solve."""
+        with signals.interruptible():
+            _start(problem, options)  # so that bad settings are refused before any work
+        own = {key: getattr(self.settings, key) for key in ("draws", "seed", "effort")}
+        found = outputs.find_posterior(problem, own | {"progress": self.progress}, self.warn)
+        if found is not None:
+            with outputs.optional("The table on the screen", self.warn):
+                self.on_posterior(found, outputs.level_of(problem))
+        return found
 
     def _solve(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> Result:
         settings, folder, record = self.settings, stored.folder, self._record
@@ -172,9 +191,7 @@ class Job:
                 reference = cached_reference(problem, path, config)
             problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
             if settings.animate:
-                idle: dict[str, Any] = options | {"iterations": 0, "progress": False}
-                start = minimize(problem, **idle)
-                frames.keep(0, list(start.marginals.values()))
+                frames.keep(0, list(_start(problem, options).marginals.values()))
             result = minimize(
                 problem,
                 **options,
@@ -201,9 +218,6 @@ class Job:
 
     def _finish(self, folder: Path, result: Result) -> Outcome:
         settings, frames = self.settings, outputs.Frames(folder)
-        if self._infers:
-            options = {"draws": settings.draws, "seed": settings.seed, "effort": settings.effort}
-            outputs.add_posterior(result, options | {"progress": self.progress}, self.warn)
         if result.posterior is None:
             outputs.assess(result, settings.uncertainty, self.warn)
         self._answer(result)
@@ -262,6 +276,11 @@ class Job:
             outcome.folder = folder
             self.on_folder(folder)
         return outcome
+
+
+def _start(problem: Problem, options: dict[str, Any]) -> Result:
+    idle: dict[str, Any] = options | {"iterations": 0, "diagnostics": 0, "progress": False}
+    return minimize(problem, **idle)
 
 
 def set_threads(threads: int | None) -> None:

@@ -21,6 +21,7 @@ from wpcg.pipeline.tracking.tracker import Trackers
 
 if TYPE_CHECKING:
     from wpcg.driver.result import Result
+    from wpcg.inference.posterior import Posterior
     from wpcg.pipeline.job import Outcome
 
 SKIPPED = "Skipped: this run is already finished. force=true reruns it."
@@ -35,6 +36,7 @@ class SingleRun:
     origin: dict[str, Any]
     trackers: Trackers
     _answer: str = ""
+    _shown: str = ""  # the start of it, already on the screen
     _folder: Path | None = None
     _timer: threading.Timer | None = None
     _warnings: list[str] = field(default_factory=list)
@@ -102,6 +104,7 @@ class SingleRun:
                 self.origin,
                 place=place,
                 on_folder=self._begun,
+                on_posterior=self._show_posterior,
                 on_answer=self._show,
                 show_warning=self._warn,
             ).run()
@@ -124,9 +127,14 @@ class SingleRun:
         self._warnings.append(message)
         console.warn(message)
 
+    def _show_posterior(self, posterior: "Posterior", level: float) -> None:
+        self._shown = console.describe_posterior(posterior, level) + "\n"
+        console.say(self._shown.rstrip())
+
     def _show(self, result: "Result", skipped: bool) -> None:
         self._answer = console.describe(result)
-        console.say(f"{SKIPPED}\n{self._answer}" if skipped else self._answer)
+        rest = self._answer.removeprefix(self._shown)
+        console.say(f"{SKIPPED}\n{rest}" if skipped else rest)
         if result.status == "max_iterations" and result.flow is None:
             what = "Not converged" if result.posterior is None else "Mean field has not converged"
             self._warn(f"{what}. {result.message}")

@@ -13,6 +13,7 @@ import numpy as np
 import yaml
 
 from wpcg.core.marginals import Marginal
+from wpcg.core.problem import Problem
 from wpcg.driver.result import Result
 from wpcg.inference import applies
 from wpcg.pipeline import signals
@@ -21,6 +22,8 @@ from wpcg.pipeline.record.files import slug, write_files
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from wpcg.inference.posterior import Posterior
 
 Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
@@ -53,23 +56,27 @@ def _after_the_solve(what: str, result: Result, warn: Warn) -> Iterator[None]:
         result.status, result.message = "interrupted", f"{what} was interrupted."
 
 
-def add_posterior(result: Result, options: Mapping[str, Any], warn: Warn) -> None:
-    """Settle ``result.posterior``, with its facts in ``info`` and its figures in ``metrics``."""
-    if result.status not in folders.USABLE or result.problem is None:
-        return
-    result.info["posterior"] = {"method": None, "reliable": False}
-    result.metrics["posterior_reliable"] = 0.0
-    with _after_the_solve("The posterior", result, warn):
+def level_of(problem: Problem | None) -> float:
+    return float(getattr(problem, "level", LEVEL))
+
+
+def find_posterior(problem: Problem, options: Mapping[str, Any], warn: Warn) -> "Posterior | None":
+    with optional("The posterior", warn), signals.interruptible():
         from wpcg.inference.infer import infer
 
-        result.posterior = infer(result.problem, **options)
-    if (posterior := result.posterior) is not None:
+        return infer(problem, **options)
+    return None
+
+
+def add_posterior(result: Result, posterior: "Posterior | None") -> None:
+    """Set ``result.posterior``, with its facts in ``info`` and its figures in ``metrics``."""
+    result.posterior = posterior
+    result.info["posterior"] = {"method": None, "reliable": False}
+    result.metrics["posterior_reliable"] = float(bool(posterior and posterior.reliable))
+    if posterior is not None:
         facts = {key: getattr(posterior, key) for key in ("method", "reliable", "seconds")}
-        result.info["posterior"] = facts | {"level": getattr(result.problem, "level", LEVEL)}
-        figures = {"reliable": posterior.reliable, "pareto_k": posterior.pareto_k}
-        figures |= {"log_evidence": posterior.log_evidence}
-        figures |= {key: posterior.diagnostics.get(key) for key in ("r_hat", "divergences")}
-        result.metrics |= {f"posterior_{k}": float(v) for k, v in figures.items() if v is not None}
+        result.info["posterior"] = facts | {"level": level_of(result.problem)}
+        result.metrics |= {f"posterior_{k}": v for k, v in posterior.checks().items()}
 
 
 def assess(result: Result, wanted: bool, warn: Warn) -> None:
@@ -87,7 +94,7 @@ def tables(result: Result, warn: Warn) -> dict[str, bytes]:
     if result.flow is not None:  # also of a flow that blew up
         with optional("The table of the flow", warn):
             files["flow.csv"] = to_csv(result.flow.summary())
-    if result.status not in folders.USABLE:
+    if result.status not in folders.USABLE and result.posterior is None:
         return files
     with optional("The problem's tables", warn):
         if own := getattr(problem, "tables", None):
@@ -96,9 +103,10 @@ def tables(result: Result, warn: Warn) -> dict[str, bytes]:
             frames = problem.artifacts(result) if problem and problem.artifacts else {}
         for name, frame in frames.items():
             files[f"{slug(name.removesuffix('.csv'))}.csv"] = to_csv(frame)
-    with optional("The table of the marginals", warn):
-        name = folders.MEAN_FIELD if "posterior" in result.info else folders.POSTERIOR
-        files.setdefault(name, to_csv(result.summary().rename_axis("parameter").reset_index()))
+    if result.status in folders.USABLE:
+        with optional("The table of the marginals", warn):
+            name = folders.MEAN_FIELD if "posterior" in result.info else folders.POSTERIOR
+            files.setdefault(name, to_csv(result.summary().rename_axis("parameter").reset_index()))
     if (posterior := result.posterior) is not None:
         with optional("The table of the posterior", warn):
             frame = posterior.summary(result.info["posterior"]["level"])
@@ -133,7 +141,7 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
     pictures = {}
     with optional("The figure of the history", warn):
         pictures["convergence"] = history.convergence(result)
-    if result.status in folders.USABLE or result.info.get("flow") == "blow_up":
+    if result.status in folders.USABLE or result.posterior or result.flow:
         with optional("The figure of the marginals", warn):
             figure = result.plot()
             if result.problem and applies(result.problem):

@@ -129,7 +129,7 @@ def _spelt(value: Any) -> str:
 def _tables(problem: Regression, own: Any, new: Table | None, fit: Any) -> dict[str, pd.DataFrame]:
     """The problem's ``own`` tables, and predictions. ``fit`` is a result or a posterior."""
     if isinstance(fit, Result):
-        if fit.status not in ("converged", "max_iterations"):
+        if fit.posterior is None and fit.status not in ("converged", "max_iterations"):
             return {}
         fit = fit.posterior or fit
     tables, level = dict(own(fit)), problem.level

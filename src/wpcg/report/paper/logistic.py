@@ -130,12 +130,15 @@ def settles(evidence: Evidence) -> Finding:
     "The SDE settles a little farther from θ* than function approximation",
     "Figure 3",
     "The SDE's distance is the mean of a run's last quarter; the other is the largest last one.",
+    "That one must have settled within a factor 2 of the statistical error.",
     "That must have settled within a factor 2 of the statistical error.",
     criteria.LARGER,
     criteria.AT_STEPS,
 )
 def farther(evidence: Evidence) -> Finding:
     other = max(run.last("w2_sq_truth") for run in evidence["logistic"])
+    if not (ratio := other / statistical_error(evidence["logistic"][0])) < 2:
+        return Finding("inconclusive", f"the network ends at {ratio:.3g} times that error")
     return at_steps(
         evidence["logistic_sde"],
         lambda runs: criteria.larger([criteria.level(r.curve("w2_sq_truth")) for r in runs], other),

@@ -15,6 +15,7 @@ from wpcg.core.sampling import seeded
 from wpcg.core.schemes import Parallel, Scheme
 from wpcg.core.solver import Solver
 from wpcg.core.steps import Auto, Constant, StepRule, Theory
+from wpcg.core.threads import serial_blas
 from wpcg.driver.inexact import Inexact
 from wpcg.driver.loop import Callback, Loop
 from wpcg.driver.method import Method
@@ -26,6 +27,7 @@ from wpcg.potentials.probe import probe
 from wpcg.solvers.choice import candidates, check_solver, choose_solver
 
 
+@serial_blas()
 def minimize(
     problem: Problem,
     scheme: Scheme | None = None,

@@ -16,7 +16,8 @@ from wpcg.inference.work import Evaluator, Limits
 WIDE, DEGREES = 1 / 16, 3  # a share of the points is Student-t, to see what lies beyond the fit
 POOL_WORK = 3e8  # for all points; beyond it Markov chains are the cheaper way
 NEAR = 0.2  # sd of the log ratios below which a map may need no weights
-NEGLIGIBLE = 0.02  # sds by which those would then move the quantiles
+SLIGHT = 0.05  # sds by which those may then move a mean; the draws are shifted by as much
+NEGLIGIBLE = 0.02  # and by which they may otherwise move the quantiles
 FEWEST, TRIED = 128, 1024  # points on which to judge that, if they are dear and if not
 STRETCHED = 0.15  # the share of points with a coordinate far enough out to be stretched
 ADAPTATIONS = 3  # four times as many against an edge of the support, which WPCG does not feel
@@ -106,7 +107,7 @@ def _propose(
 def unweighted(
     density: Evaluator, fit: Fit, draws: int, limits: Limits, rng: np.random.Generator
 ) -> Sample | None:
-    """Draws straight from the map, if the weights of some of them would change next to nothing."""
+    """Draws straight from the map, if the weights of some would only shift them a little."""
     dear = density.cost * draws > POOL_WORK
     if not (dear or density.target.unimodal) or not fit.misfit < NEAR**2 or limits.points < TRIED:
         return None
@@ -120,8 +121,10 @@ def unweighted(
     # To first order, the weights move each quantile function by its first Hermite terms.
     x, change = (z[:tried] - z.mean(0)) / z.std(0), found.weights - 1 / tried
     terms = np.array([x, (x * x - 1) / 2, x * (x * x - 3) / math.sqrt(18)])
-    if found.pareto_k or np.linalg.norm(change @ terms, axis=0).max() > NEGLIGIBLE:
+    shifts, *others = np.abs(change @ terms)
+    if found.pareto_k or shifts.max() > SLIGHT or np.hypot(*others).max() > NEGLIGIBLE:
         return None
+    z = z + change @ (z[:tried] - z.mean(0))
     return Sample(z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), 0.0, found.log_evidence)
 
 

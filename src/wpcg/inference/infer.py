@@ -11,6 +11,7 @@ from wpcg.core.errors import InputError, check_count, check_positive, warn
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
+from wpcg.core.threads import serial_blas
 from wpcg.inference.blocks import BlockTarget
 from wpcg.inference.hmc import RARE, Run, run_chains
 from wpcg.inference.importance import importance_sample, unweighted
@@ -25,6 +26,7 @@ MOST_DRAWS = 10**7
 MORE = "If the model is sound, set effort=5."
 
 
+@serial_blas()
 def infer(
     problem: Problem,
     draws: int = 4000,

@@ -14,6 +14,7 @@ from wpcg.core import limits
 from wpcg.core.errors import InputError, check_count, check_positive, warn
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Problem
+from wpcg.core.threads import serial_blas
 from wpcg.driver.evolve import error
 from wpcg.driver.evolve.densities import Densities
 from wpcg.driver.evolve.equation import System
@@ -37,6 +38,7 @@ AHEAD = 0.03  # of the last gap: no step need be more exact while the cells are 
 LOOSEST = 2e-3  # accuracy that the steps are ever set for
 
 
+@serial_blas()
 def evolve(
     problem: Problem,
     times: Sequence[float] | float,

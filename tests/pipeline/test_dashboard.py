@@ -15,7 +15,8 @@ FLAGS += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 CURVES = """() => {
     const plots = [...document.querySelectorAll('.js-plotly-plot')].slice(0, 3);
     const drawn = plots.filter(plot => plot.data?.filter(curve => curve.y?.length > 1).length >= 4);
-    return drawn.length == 3 && drawn.map(plot => [plot.layout.yaxis.type, plot.data.length]);
+    const distinct = plot => new Set(plot.data.map(curve => String(curve.y))).size;
+    return drawn.length == 3 && drawn.map(plot => [plot.layout.yaxis.type, distinct(plot)]);
 }"""
 
 
@@ -47,7 +48,7 @@ def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
         assert url.partition("#")[2] in page.url
         curves = page.evaluate("document.querySelector('.js-plotly-plot').data.map(c => c.y)")
         lasts = wpcg.load_runs("outputs").query("`step.tau` > 0.2")["w2_sq"]
-        assert sorted(y[-1] for y in curves) == pytest.approx(sorted(lasts))  # so not smoothed
+        assert sorted({y[-1] for y in curves}) == pytest.approx(sorted(lasts))  # so not smoothed
         titles = page.locator("[data-testid=experiment-view-compare-runs-card] h4")
         assert titles.all_inner_texts()[:3] == [
             "w2_sq",
@@ -59,14 +60,14 @@ def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
         rows = sorted((link.bounding_box()["y"], link.inner_text()) for link in links.all())
         assert [name for _, name in rows][:3] == [
             "gaussian sweep: scheme × step.tau",
-            "1. sequential tau=4",
-            "2. parallel tau=4",
+            "1. parallel tau=4",  # from a symmetric start its factor is |1 − τ/2| / (1 + τ) = 0.2
+            "2. sequential tau=4",
         ]
         assert len({name[:18] for _, name in rows}) == len(rows) == 5  # and none of the first sweep
         assert not page.get_by_text("MLflow Assistant").filter(visible=True).count()
 
         page.get_by_role("link", name="gaussian sweep").first.click()
-        page.get_by_text("Fewest iterations: scheme=sequential step.tau=4").first.wait_for()
+        page.get_by_text("Fewest iterations: scheme=parallel step.tau=4").first.wait_for()
         page.wait_for_function("document.querySelector('img[alt=ranking]')?.naturalWidth > 0")
         assert not page.get_by_role("link", name="Judges").count()  # GenAI mode lists them
     finally:

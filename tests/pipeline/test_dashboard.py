@@ -64,7 +64,10 @@ def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
             "2. sequential tau=4",
         ]
         assert len({name[:18] for _, name in rows}) == len(rows) == 5  # and none of the first sweep
-        assert not page.get_by_text("MLflow Assistant").filter(visible=True).count()
+        panel = page.get_by_text("MLflow Assistant").and_(
+            page.locator(":not(.assistant-fab-label)")
+        )
+        assert not panel.filter(visible=True).count()  # its button stays
 
         page.get_by_role("link", name="gaussian sweep").first.click()
         page.get_by_text("Fewest iterations: scheme=parallel step.tau=4").first.wait_for()

@@ -81,8 +81,9 @@ class Method:
         problem = self.start.problem
         return Epochs(problem) if problem.potential.batch_share < 1 else None
 
-    @cached_property
+    @property
     def _iteration(self) -> Iteration:
+        """Not cached: it refers to this object, and the cycle would keep a large table alive."""
         plain = Plain(self.scheme, self.solver.step, self.taus, lambda: self.lipschitz.value)
         if self.masses and not isinstance(self.step, Auto | Theory):  # the others suit the laws
             plain = weighted(plain, self.masses)

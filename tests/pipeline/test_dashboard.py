@@ -71,7 +71,7 @@ def test_it_opens_on_the_latest_sweeps_answer(page, cli, store):
 
         page.get_by_role("link", name="gaussian sweep").first.click()
         page.get_by_text("Fewest iterations: scheme=parallel step.tau=4").first.wait_for()
-        page.wait_for_function("document.querySelector('img[alt=ranking]')?.naturalWidth > 0")
+        page.wait_for_function("document.querySelector('img[src*=ranking]')?.naturalWidth > 0")
         assert not page.get_by_role("link", name="Judges").count()  # GenAI mode lists them
     finally:
         process.terminate()

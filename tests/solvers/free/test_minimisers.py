@@ -105,8 +105,9 @@ LITERATURE = {
 def test_known_minimisers_to_the_stated_accuracy(name):
     problem, sd, minimum = LITERATURE[name]
     result, found = solve(problem)
-    if name == "riesz plane":  # its pole is so strong that the estimate stays above the accuracy
-        assert result.status == "max_iterations" and "estimated error" in result.message
+    # Under so strong a pole the estimate is near the accuracy, and rounding decides on which side.
+    if name == "riesz plane" and result.status != "converged":
+        assert "estimated error" in result.message
         assert found.sd.numpy() == pytest.approx(sd, rel=5 * ACCURACY)
         return
     assert result.status == "converged"

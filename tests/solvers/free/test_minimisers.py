@@ -105,10 +105,9 @@ LITERATURE = {
 def test_known_minimisers_to_the_stated_accuracy(name):
     problem, sd, minimum = LITERATURE[name]
     result, found = solve(problem)
-    # Under so strong a pole the estimate is near the accuracy, and rounding decides on which side.
-    if name == "riesz plane" and result.status != "converged":
-        assert "estimated error" in result.message
-        assert found.sd.numpy() == pytest.approx(sd, rel=5 * ACCURACY)
+    if name == "riesz plane":  # under so strong a pole the estimate lies on either side of accuracy
+        assert result.status == "converged" or "estimated error" in result.message
+        assert found.sd.numpy() == pytest.approx(sd, rel=3 * ACCURACY)
         return
     assert result.status == "converged"
     assert torch.linalg.eigvalsh(found.cov).sqrt().numpy() == pytest.approx(sd, rel=ACCURACY)

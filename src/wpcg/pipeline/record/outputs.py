@@ -1,6 +1,5 @@
 """What a run folder holds beside the result. A failure here warns, and costs no result."""
 
-import io
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -136,7 +135,7 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
     listed = [folder / name for name in summary["files"] if name.endswith(".png")]
     if listed and all(path.exists() for path in listed):
         return
-    from wpcg.plots import history
+    from wpcg.plots import history, style
 
     pictures = {}
     with optional("The figure of the history", warn):
@@ -146,24 +145,16 @@ def draw_figures(folder: Path, result: Result, warn: Warn) -> None:
             figure = result.plot()
             if result.problem and applies(result.problem):
                 figure.suptitle("Mean-field marginals", fontsize=10)
-            pictures["marginals"] = _png(figure)
+            pictures["marginals"] = style.png(figure)
         if result.posterior is not None:
             with optional("The figure of the posterior", warn):
-                pictures["posterior"] = _png(result.posterior.plot())
+                pictures["posterior"] = style.png(result.posterior.plot())
         if own := getattr(result.problem, "figures", None):
             with optional("The problem's figures", warn):
-                pictures |= {n: _png(f) for n, f in own(result.posterior or result).items()}
+                pictures |= {n: style.png(f) for n, f in own(result.posterior or result).items()}
     with optional("The figures", warn):
         files = {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
         storage.add_files(folder, summary, files)
-
-
-def _png(figure: Any) -> bytes:
-    from wpcg.plots.style import missing_glyphs_allowed
-
-    with missing_glyphs_allowed():
-        figure.savefig(stream := io.BytesIO(), format="png")
-    return stream.getvalue()
 
 
 @dataclass(frozen=True)
@@ -181,9 +172,12 @@ class Frames:
         kept = range(0, result.iterations, _spacing(result.iterations))
         paths = (self.folder / ".frames" / f"{k}.npz" for k in kept)
         with optional("The animation", warn):
+            from wpcg.plots.animation import animate
+
             stored = {int(p.stem): storage.read_marginals(p)[1] for p in paths if p.exists()}
             stored[result.iterations] = tuple(result.marginals.values())
-            return film(list(stored.values()), list(result.marginals), iterations=list(stored))
+            frames, names = list(stored.values()), list(result.marginals)
+            return _film(lambda path: animate(frames, names, path, iterations=list(stored)))
         return {}
 
     def discard(self) -> None:
@@ -192,20 +186,14 @@ class Frames:
 
 def draw_flow(result: Result, warn: Warn) -> dict[str, bytes]:
     """The animation of a run that followed the flow."""
-    with optional("The animation", warn), tempfile.TemporaryDirectory() as scratch:
-        path = result.flow.animate(Path(scratch, ANIMATION))
-        return {f"{folders.FIGURES}/{ANIMATION}": path.read_bytes()}
+    with optional("The animation", warn):
+        return _film(result.flow.animate)
     return {}
 
 
-def film(
-    frames: Sequence[Sequence[Marginal]], names: list[str], iterations: list[int]
-) -> dict[str, bytes]:
-    from wpcg.plots.animation import animate
-
+def _film(write: Callable[[Path], Path]) -> dict[str, bytes]:
     with tempfile.TemporaryDirectory() as scratch:
-        path = animate(frames, names, Path(scratch, ANIMATION), iterations=iterations)
-        return {f"{folders.FIGURES}/{ANIMATION}": path.read_bytes()}
+        return {f"{folders.FIGURES}/{ANIMATION}": write(Path(scratch, ANIMATION)).read_bytes()}
 
 
 def _spacing(iterations: int) -> int:

@@ -44,9 +44,10 @@ def _refit(system: System, j: int) -> Tensor:
     n, dim = old.points.shape
     base = Base.standard(FINER * n, dim, generator)
     count = affordable(FINER * n, dim)
-    latent = old.placement.latent
-    root = torch.linalg.cholesky(latent.T.cov(correction=0).view(dim, dim))
-    matrix = torch.cat([latent.mean(0)[None], old.placement.linear if old.base.normal else root.T])
+    latent, linear = old.placement.latent, old.placement.linear
+    if not old.base.normal:
+        linear = torch.linalg.cholesky(latent.T.cov(correction=0).view(dim, dim)).T
+    matrix = torch.cat([latent.mean(0)[None], linear])
     new = Map.affine(old.block, [base], Multiquadrics(count, None), matrix, generator)
     objective = replace(system.objective(j), log_density=new.base.log_density)
     if old.base.normal:  # then the old map can place the new points, which saves Newton's steps

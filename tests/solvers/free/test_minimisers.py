@@ -107,9 +107,8 @@ def test_known_minimisers_to_the_stated_accuracy(name):
     result, found = solve(problem)
     if name == "riesz plane":  # under so strong a pole the estimate lies on either side of accuracy
         assert result.status == "converged" or "estimated error" in result.message
-        assert found.sd.numpy() == pytest.approx(sd, rel=3 * ACCURACY)
-        return
-    assert result.status == "converged"
+    else:
+        assert result.status == "converged"
     assert torch.linalg.eigvalsh(found.cov).sqrt().numpy() == pytest.approx(sd, rel=ACCURACY)
     assert minimum is None or result.objective == pytest.approx(minimum, abs=ACCURACY)
 

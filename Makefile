@@ -65,7 +65,7 @@ test-slow: $(VENV)/.with-ci ## Run the slow tests: launchers, kills, packaging
 	$(PYTEST) -m slow -rs $(ARGS)
 
 coverage-mixed: $(VENV)/.with-test ## Check mixed models' intervals on 200 simulated data sets a family
-	WPCG_COVERAGE_SETS=200 $(PYTEST) -rP tests/problems/regression/mixed/test_mixed_coverage.py
+	WPCG_COVERAGE_SETS=200 $(PYTEST) -rP tests/applications/regression/mixed/test_mixed_coverage.py
 
 lint: $(VENV)/.with-lint ## Check style, layers and types
 	$(BIN)/ruff check .

@@ -6,7 +6,7 @@ defaults:
   - override /step: constant
 
 problem:
-  _target_: wpcg.problems.interacting.barenblatt.barenblatt
+  _target_: wpcg.applications.species.barenblatt.barenblatt
   exponent: 2.0  # the m of d(rho)/dt = Laplacian(rho^m)
   dim: 1
   start_time: 0.1

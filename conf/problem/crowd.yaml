@@ -1,5 +1,5 @@
 # A crowd that presses towards one wall of a room with a pillar. docs/gallery.md gives the answer.
-_target_: wpcg.problems.interacting.gallery.crowd
+_target_: wpcg.applications.species.gallery.crowd
 mass: 3.0
 limit: 1.0  # the highest density
 room: [4.0, 2.0]  # its length and its width

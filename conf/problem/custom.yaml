@@ -1,5 +1,5 @@
 # Your own species, by numbers and formulas. docs/species.md explains them.
-_target_: wpcg.problems.interacting.custom.custom
+_target_: wpcg.applications.species.custom.custom
 potentials: ["r^2 / 2"]  # V for each species, in x, y and r; null for none; inf on an obstacle
 kernels: null  # K of the difference: one formula, or a row for each species; a growing K repels
 diffusion: entropy  # or porous, none, or a formula h(rho); this and the next four: one, or a list

@@ -1,5 +1,5 @@
 # A correlated Gaussian, whose mean-field solution is known in closed form.
-_target_: wpcg.problems.paper.gaussian.gaussian
+_target_: wpcg.applications.paper.gaussian.gaussian
 blocks: 3
 dim: 1  # of each block
 correlation: 0.5  # every off-diagonal entry of the precision matrix, whose diagonal is 1

@@ -1,5 +1,5 @@
 # A regression on your own table: wpcg fit my.csv "outcome ~ dose + age"
-_target_: wpcg.problems.regression.table.table
+_target_: wpcg.applications.regression.table.table
 data: null # a CSV, TSV, Excel or Parquet file
 formula: null # such as y ~ a * b + log(x) + (1 | g)
 target: null # without a formula: the column to predict, by name or by number from 1

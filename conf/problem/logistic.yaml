@@ -1,5 +1,5 @@
 # The paper's simulated logistic regression (section 5.1), without an intercept.
-_target_: wpcg.problems.paper.logistic.logistic
+_target_: wpcg.applications.paper.logistic.logistic
 rows: 100
 truth: [-1.0, 1.0, 0.3, -0.3] # the coefficients that generate the data
 prior_sd: 2.0 # N(0, prior_sd²) on every coefficient

@@ -1,5 +1,5 @@
 # Your own log density: wpcg run problem=model problem.file=my_model.py problem.function=log_density
-_target_: wpcg.problems.densities.file.model_file
+_target_: wpcg.applications.posteriors.densities.file.model_file
 file: null # a Python file; it is run, as an import would run it
 function: null # a log density, a Pyro model, or a function that returns a wpcg.Problem
 parameters: null # for each that is not a scalar on the whole line: shape, bounds, init

@@ -1,5 +1,5 @@
 # Bayesian logistic regression on the Pima diabetes table.
-_target_: wpcg.problems.paper.pima.pima
+_target_: wpcg.applications.paper.pima.pima
 test_size: 68 # rows held out, stratified by outcome; 0 fits all 768
 split_seed: 0 # draws the split
 standardize: true # mean 0 and sd 1 over the training rows

@@ -1,5 +1,5 @@
 # Charged species in quadratic wells (section 5.2). Each list has one entry a species.
-_target_: wpcg.problems.interacting.build.charged_species
+_target_: wpcg.applications.species.build.charged_species
 alpha: 1.0  # scales every well: V_j = alpha * stiffness_j / 2 * |x - center_j|^2
 beta: 1.0  # weight of the diffusion
 charges: [1.0, -1.0, 0.5]  # K_ij(y) = Q_i Q_j / 2 * arctan |y|^2; like charges repel

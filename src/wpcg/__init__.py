@@ -13,4 +13,4 @@ from wpcg.released import Forwarder
 __version__ = "0.1.0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-sys.meta_path.append(Forwarder())
+sys.meta_path.insert(0, Forwarder())  # ahead of any empty folder that an upgrade left behind

@@ -7,20 +7,27 @@ from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
+_PAPER = ("flat", "gaussian", "logistic", "pima", "tightness")
+_SPECIES = ("barenblatt", "build", "custom", "gallery")
+
 MOVED = {
     "wpcg.pipeline.cli": "wpcg.cli.main",
-    "wpcg.problems.barenblatt": "wpcg.problems.interacting.barenblatt",
-    "wpcg.problems.flat": "wpcg.problems.paper.flat",
-    "wpcg.problems.gaussian": "wpcg.problems.paper.gaussian",
-    "wpcg.problems.logistic": "wpcg.problems.paper.logistic",
-    "wpcg.problems.model_file": "wpcg.problems.densities.file",
-    "wpcg.problems.pima": "wpcg.problems.paper.pima",
-    "wpcg.problems.species": "wpcg.problems.interacting.build",
-    "wpcg.problems.table": "wpcg.problems.regression.table",
-    "wpcg.problems.tightness": "wpcg.problems.paper.tightness",
+    "wpcg.problems.barenblatt": "wpcg.applications.species.barenblatt",
+    "wpcg.problems.densities.file": "wpcg.applications.posteriors.densities.file",
+    "wpcg.problems.model_file": "wpcg.applications.posteriors.densities.file",
+    "wpcg.problems.regression.table": "wpcg.applications.regression.table",
+    "wpcg.problems.species": "wpcg.applications.species.build",
+    "wpcg.problems.table": "wpcg.applications.regression.table",
     "wpcg.report.animation": "wpcg.plots.animation",
     "wpcg.solve": "wpcg.driver.minimize",
+    "wpcg.solvers.free": "wpcg.solvers.particles",
+    "wpcg.solvers.langevin": "wpcg.solvers.sde",
+    **{f"wpcg.problems.{name}": f"wpcg.applications.paper.{name}" for name in _PAPER},
+    **{f"wpcg.problems.paper.{name}": f"wpcg.applications.paper.{name}" for name in _PAPER},
+    **{f"wpcg.problems.interacting.{n}": f"wpcg.applications.species.{n}" for n in _SPECIES},
 }
+# Packages that are gone, which Python must still pass through on its way to a moved module.
+_EMPTIED = {path.rpartition(".")[0] for path in MOVED if path.startswith("wpcg.problems.")}
 
 
 def current_target(target: str) -> str:
@@ -33,7 +40,10 @@ class Forwarder(MetaPathFinder, Loader):
     """Makes importing an old path give the module at the new one."""
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
-        return importlib.util.spec_from_loader(name, self) if name in MOVED else None
+        if name not in MOVED and name not in _EMPTIED:
+            return None
+        return importlib.util.spec_from_loader(name, self, is_package=name in _EMPTIED)
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
+        if module.__name__ in MOVED:
+            sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])

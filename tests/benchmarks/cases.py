@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit, softmax
 
+from tests.applications import exact
 from tests.closed_forms import LEVELS, REFERENCE, normal_quantiles
-from tests.problems import exact
 
 PRIOR_SD = 2.0
 TARGET = 0.05  # the error at which a method is timed
@@ -56,7 +56,7 @@ def load(name):
     if name == "separable":
         table = np.loadtxt(REFERENCE / "separable.csv", delimiter=",", skiprows=1)
         return Case(name, table[:, -1], table[:, :-1])
-    from wpcg.problems.paper.pima import pima
+    from wpcg.applications.paper.pima import pima
 
     problem = pima(test_size=0, standardize=name == "pima")
     return Case(name, problem.y.numpy(), np.ascontiguousarray(problem.X.numpy()[:, 1:]))

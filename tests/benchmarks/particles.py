@@ -13,9 +13,9 @@ import torch
 
 import wpcg
 from tests.benchmarks.memory import peak_mb
-from tests.solvers.particles import support
+from tests.solvers import support
+from wpcg.applications.paper.pima import pima
 from wpcg.core.solver import Solver
-from wpcg.problems.paper.pima import pima
 
 NEURAL_SECONDS, NEURAL_MB = 180, 2000
 SDE_MB, SDE_GROWTH = 1000, 13

@@ -15,7 +15,7 @@ from scipy.fft import next_fast_len
 
 import wpcg
 from tests.reference.species import LIMITS, errors, fixed_point, load, summary
-from wpcg.potentials import chebyshev
+from wpcg.numerics import chebyshev
 
 REPEATS = 9
 TARGET, AIM = 5, 10  # times faster than the plain iteration, at equal accuracy

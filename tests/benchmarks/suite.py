@@ -8,7 +8,7 @@ import time
 import warnings
 
 import wpcg
-from tests.inference.suite import CASES, error
+from tests.applications.posteriors.inference.suite import CASES, error
 
 TARGET_SECONDS = 2.0
 

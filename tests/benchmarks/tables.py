@@ -8,8 +8,8 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+from tests.applications.regression.hard_tables import CASES
 from tests.benchmarks.memory import peak_mb
-from tests.problems.regression.hard_tables import CASES
 
 TARGET_SECONDS = 10
 

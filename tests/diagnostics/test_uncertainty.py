@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 
 import wpcg
+from wpcg.applications.paper.gaussian import gaussian
+from wpcg.applications.paper.tightness import tightness
 from wpcg.diagnostics.pareto import tail_index
 from wpcg.diagnostics.uncertainty import Uncertainty
-from wpcg.problems.paper.gaussian import gaussian
-from wpcg.problems.paper.tightness import tightness
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 

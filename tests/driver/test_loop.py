@@ -9,9 +9,9 @@ import torch
 
 import wpcg
 from tests.closed_forms import quantiles
-from wpcg.problems.paper.gaussian import gaussian
-from wpcg.problems.paper.pima import pima
-from wpcg.problems.paper.tightness import tightness
+from wpcg.applications.paper.gaussian import gaussian
+from wpcg.applications.paper.pima import pima
+from wpcg.applications.paper.tightness import tightness
 
 THRESHOLD = 2 / ((10 - 1) * 0.5 - 1)
 

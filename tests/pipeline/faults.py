@@ -13,7 +13,7 @@ from wpcg.cli.main import main
 
 def faulty(fault: str = "none", **keys):
     """The Gaussian problem, or a way for a job to fail."""
-    from wpcg.problems.paper.gaussian import gaussian
+    from wpcg.applications.paper.gaussian import gaussian
 
     if fault == "raises":
         raise RuntimeError("a fault in the user's code")

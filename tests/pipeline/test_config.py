@@ -107,7 +107,7 @@ def test_a_faulty_file_is_refused_with_the_cause(cli, name, text, message):
 
 
 def test_a_users_file_is_never_hidden_by_ours(cli):
-    save("mine/problem/pima.yaml", "_target_: wpcg.problems.paper.pima.pima\ntest_size: 5\n")
+    save("mine/problem/pima.yaml", "_target_: wpcg.applications.paper.pima.pima\ntest_size: 5\n")
     assert shown(cli)["problem"]["test_size"] == 5
 
 

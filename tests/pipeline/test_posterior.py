@@ -15,7 +15,7 @@ from wpcg.pipeline.record import storage
 MODEL = "def density(a, b):\n    return -((a - 2) ** 2 - 1.8 * (a - 2) * b + b**2) / 0.38\n"
 RUN = ["run", "problem=model", "problem.file=m.py", "problem.function=density", "reference=none"]
 RUN += OFFLINE
-INFER = import_module("wpcg.inference.infer")
+INFER = import_module("wpcg.applications.posteriors.inference.infer")
 
 
 @pytest.fixture(autouse=True)

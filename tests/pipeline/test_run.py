@@ -15,8 +15,8 @@ import yaml
 
 import wpcg
 from tests.pipeline.support import FAULTY, OFFLINE, ROOT, SDE, numbers, only, run_folders, summary
+from wpcg.applications.paper.gaussian import gaussian
 from wpcg.cli.main import main
-from wpcg.problems.paper.gaussian import gaussian
 
 
 def test_help_imports_nothing_heavy():

@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wpcg
+from tests.applications import exact
 from tests.closed_forms import error, normal_quantiles
-from tests.problems import exact
 from wpcg.core.links import Link
 from wpcg.core.marginals import Cloud
 from wpcg.core.marginals.quantile import normal_in_link
+from wpcg.numerics.cubature.marginal import gauss, nodes
+from wpcg.numerics.cubature.rule import ladder, many_level, two_level
+from wpcg.numerics.piecewise import Table
 from wpcg.potentials.black_box import with_averages
-from wpcg.potentials.cubature.marginal import gauss, nodes
-from wpcg.potentials.cubature.rule import ladder, many_level, two_level
-from wpcg.potentials.table import Table
 
 LIKE = torch.zeros(0, dtype=torch.float64)
 

@@ -10,7 +10,7 @@ import wpcg
 from wpcg.core.marginals import Cloud
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.sampling import seeded
-from wpcg.potentials.convolution import Convolution
+from wpcg.numerics.convolution import Convolution
 from wpcg.potentials.kernels import Arctan, EvenKernel
 
 LIKE = torch.empty(0, dtype=torch.float64)

@@ -13,8 +13,8 @@ import numpyro
 from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from tests.inference.models import MODELS
-from tests.inference.suite import STORED, described
+from tests.applications.posteriors.inference.models import MODELS
+from tests.applications.posteriors.inference.suite import STORED, described
 
 CHAINS, DRAWS = 4, 6000
 STARTS = {  # NUTS can stay for good in a mode of no mass, such as a fit with the wrong period

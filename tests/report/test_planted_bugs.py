@@ -9,17 +9,17 @@ from functools import cache
 import pytest
 import torch
 
+from wpcg.applications.paper.references import logistic_mean_field
 from wpcg.cli.main import main
 from wpcg.core.marginals import Cloud
 from wpcg.core.schemes import Parallel, Sequential
 from wpcg.core.solver import Move, Update
 from wpcg.potentials.kernels import Arctan
-from wpcg.problems.paper.references import logistic_mean_field
 from wpcg.report.paper import STUDIES, sections
 from wpcg.report.runs import read_all
-from wpcg.solvers.langevin import Langevin
 from wpcg.solvers.neural_paper import solver as neural_paper
 from wpcg.solvers.neural_paper.step import Loss
+from wpcg.solvers.sde import Langevin
 
 SMALL = {
     "logistic": "solver.width=32 solver.depth=2 solver.particles=400 step.tau=0.1 iterations=14",

@@ -9,7 +9,7 @@ from scipy import stats
 from torch.distributions import MultivariateNormal
 
 import wpcg
-from tests.solvers.particles.support import (
+from tests.solvers.support import (
     COV,
     LEVELS,
     MEAN,
@@ -18,8 +18,8 @@ from tests.solvers.particles.support import (
     quantile_error,
     tensor,
 )
+from wpcg.applications.paper.gaussian import gaussian
 from wpcg.core.fields import TILE
-from wpcg.problems.paper.gaussian import gaussian
 
 CLOUDS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
 SOLVERS = [wpcg.Quantile, wpcg.Grid, *CLOUDS]

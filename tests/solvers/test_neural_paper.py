@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from torch.distributions import Normal
 
 import wpcg
+from wpcg.applications.paper.gaussian import gaussian
 from wpcg.core.sampling import seeded
-from wpcg.problems.paper.gaussian import gaussian
 from wpcg.solvers.neural_paper.network import random_layers
 from wpcg.solvers.neural_paper.step import Loss, Transport, train
 

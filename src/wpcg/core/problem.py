@@ -17,6 +17,7 @@ from wpcg.core.potential import Function, Potential
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
 
 Artifacts = Callable[[Any], Mapping[str, "pd.DataFrame"]]  # from a run's Result
 
@@ -111,3 +112,11 @@ class Problem:
             b.internal == Entropy() and b.interaction is None and b.mass == 1 for b in self.blocks
         )
         return all(plain) and not self.features
+
+    def tables(self, answer: Any) -> Mapping[str, "pd.DataFrame"]:
+        """The problem's own tables of a run's answer, by file name. A run stores them."""
+        return self.artifacts(answer) if self.artifacts else {}
+
+    def figures(self, answer: Any) -> Mapping[str, "Figure"]:
+        """The problem's own figures of a run's answer, by name. A run stores them."""
+        return {}

@@ -9,13 +9,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from wpcg.applications.posteriors.inference import applies
 from wpcg.core.errors import WpcgWarning
-from wpcg.inference import applies
 from wpcg.pipeline.record.folders import MEAN_FIELD, POSTERIOR, USABLE
 
 if TYPE_CHECKING:
+    from wpcg.applications.posteriors.inference.posterior import Posterior
     from wpcg.driver.result import Result
-    from wpcg.inference.posterior import Posterior
 
 MOST_ROWS = 30  # of a result's table: about one screen
 

@@ -22,7 +22,7 @@ STATUSES: dict[str, Status] = {
 
 def follow(problem: Problem, settings: Settings) -> Result:
     """The flow's last state, with the whole ``Flow`` in ``flow``."""
-    from wpcg.driver.evolve.passes import checked_times, evolve
+    from wpcg.applications.species.flows.passes import checked_times, evolve
 
     options = asdict(settings.evolve)
     times = checked_times(options.pop("times"))

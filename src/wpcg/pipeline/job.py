@@ -28,7 +28,7 @@ from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import LockedRun, lock_run
 
 if TYPE_CHECKING:
-    from wpcg.inference.posterior import Posterior
+    from wpcg.applications.posteriors.inference.posterior import Posterior
 
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
 NARROW = "Mean field is too narrow"  # a warning that is moot beside the posterior itself

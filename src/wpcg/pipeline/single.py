@@ -20,8 +20,8 @@ from wpcg.pipeline.record.files import checksum
 from wpcg.pipeline.tracking.tracker import Trackers
 
 if TYPE_CHECKING:
+    from wpcg.applications.posteriors.inference.posterior import Posterior
     from wpcg.driver.result import Result
-    from wpcg.inference.posterior import Posterior
     from wpcg.pipeline.job import Outcome
 
 SKIPPED = "Skipped: this run is already finished. force=true reruns it."

@@ -7,7 +7,7 @@ from wpcg.core.block import Block
 from wpcg.core.marginals import Marginal
 from wpcg.core.potential import Average, Function, Potential
 from wpcg.core.problem import Problem
-from wpcg.potentials.cubature.average import CubatureAverage, LoneAverage
+from wpcg.potentials.black_box_average import CubatureAverage, LoneAverage
 
 
 class BlackBox(Function):

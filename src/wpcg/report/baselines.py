@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from wpcg.applications.regression.problem import Regression
 from wpcg.core.marginals import Cloud, Gaussian, Marginal
 from wpcg.core.sampling import even_normal, seeded
 from wpcg.diagnostics.wasserstein import w2_estimate
 from wpcg.pipeline.record.files import digest, write_files
-from wpcg.problems.regression.problem import Regression
 from wpcg.report.mcmc import Chains, logistic_nuts
 from wpcg.report.runs import Run
 

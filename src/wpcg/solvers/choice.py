@@ -3,10 +3,10 @@
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Solver
-from wpcg.solvers.free import Particles
 from wpcg.solvers.grid import Grid
-from wpcg.solvers.langevin import Langevin
+from wpcg.solvers.particles import Particles
 from wpcg.solvers.quantile import Quantile
+from wpcg.solvers.sde import Langevin
 from wpcg.solvers.transport.kernel import Kernel
 from wpcg.solvers.transport.neural import Neural
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from torch.distributions import Normal, Uniform
 
 import wpcg
-from tests.problems.interacting.literature import CASES, square, total, well
+from tests.applications.species.literature import CASES, square, total, well
 from wpcg import Box, Congestion, species
 from wpcg.core.marginals.grid import GridMarginal
 

@@ -22,7 +22,7 @@ from tests.closed_forms import (
     reference_error,
 )
 from wpcg import Block
-from wpcg.problems.paper.pima import pima
+from wpcg.applications.paper.pima import pima
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 

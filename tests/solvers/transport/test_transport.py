@@ -11,15 +11,15 @@ from scipy import stats
 from torch.distributions import Normal, Uniform
 
 import wpcg
-from tests.solvers.particles.support import (
+from tests.solvers.support import (
     LEVELS,
     gaussian_errors,
     quantile_error,
     species,
     tensor,
 )
-from wpcg.problems.interacting.barenblatt import barenblatt
-from wpcg.problems.paper.gaussian import gaussian
+from wpcg.applications.paper.gaussian import gaussian
+from wpcg.applications.species.barenblatt import barenblatt
 
 SOLVERS = [wpcg.Kernel, wpcg.Neural]
 A, MU = np.array([[2, 0.8], [0.8, 1]]), np.array([1.0, -1.0])

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import wpcg
-from tests.solvers.particles.support import gaussian_errors, tensor
+from tests.solvers.support import gaussian_errors, tensor
 
 EYE, FIRST = torch.eye(3).double(), tensor([1, 0, 0])
 

@@ -7,8 +7,8 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
+from wpcg.applications.posteriors.inference import applies
 from wpcg.core.errors import InputError, check_count, check_positive
-from wpcg.inference import applies
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments
 from wpcg.pipeline.record.folders import HOUSEKEEPING

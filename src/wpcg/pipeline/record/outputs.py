@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import yaml
 
+from wpcg.applications.posteriors.inference import applies
 from wpcg.core.marginals import Marginal
 from wpcg.core.problem import Problem
 from wpcg.driver.result import Result
-from wpcg.inference import applies
 from wpcg.pipeline import signals
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import slug, write_files
@@ -22,7 +22,7 @@ from wpcg.pipeline.record.files import slug, write_files
 if TYPE_CHECKING:
     import pandas as pd
 
-    from wpcg.inference.posterior import Posterior
+    from wpcg.applications.posteriors.inference.posterior import Posterior
 
 Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
@@ -61,7 +61,7 @@ def level_of(problem: Problem | None) -> float:
 
 def find_posterior(problem: Problem, options: Mapping[str, Any], warn: Warn) -> "Posterior | None":
     with optional("The posterior", warn), signals.interruptible():
-        from wpcg.inference.infer import infer
+        from wpcg.applications.posteriors.inference.infer import infer
 
         return infer(problem, **options)
     return None
@@ -118,7 +118,7 @@ def tables(result: Result, warn: Warn) -> dict[str, bytes]:
 
 
 def to_csv(frame: "pd.DataFrame") -> bytes:
-    from wpcg.data.csv_safe import write_csv
+    from wpcg.tables.csv_safe import write_csv
 
     with tempfile.TemporaryDirectory() as scratch:
         write_csv(frame, path := Path(scratch, "table.csv"))

@@ -5,12 +5,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from wpcg.applications.paper.references import independent_solution
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.driver.reference import Reference, reference_solution
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import lock_for, write_files
-from wpcg.problems.paper.references import independent_solution
 
 
 def cached_reference(

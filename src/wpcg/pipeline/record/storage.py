@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from wpcg.applications.species.flows.flow import Flow
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import KINDS, Array, Marginal
-from wpcg.driver.evolve.flow import Flow
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import checksum, write_files
@@ -45,7 +45,7 @@ def load(run_dir: str | Path) -> Result:
 
             result.uncertainty = Uncertainty.from_arrays(_arrays(folder / folders.UNCERTAINTY))
         if folders.DRAWS in summary["files"]:
-            from wpcg.inference.posterior import Posterior
+            from wpcg.applications.posteriors.inference.posterior import Posterior
 
             result.posterior = Posterior.from_arrays(_arrays(folder / folders.DRAWS))
             result.posterior.seconds = summary["info"]["posterior"]["seconds"]

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 
+from wpcg.applications.regression.problem import classification_metrics
 from wpcg.plots import style
-from wpcg.problems.regression.problem import classification_metrics
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import predictions

@@ -7,11 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wpcg.applications.paper.references import species_equilibrium
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.wasserstein import w2_estimate
 from wpcg.plots import style
 from wpcg.plots.marginals import draw_plane
-from wpcg.problems.paper.references import species_equilibrium
 from wpcg.report import baselines, criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper import predictions

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
+from wpcg.applications.paper.tightness import threshold
 from wpcg.plots import style
-from wpcg.problems.paper.tightness import threshold
 from wpcg.report import criteria, curves
 from wpcg.report.criteria import Finding
 from wpcg.report.paper.study import Evidence, Study, bounds

@@ -17,8 +17,8 @@ from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.potential import Average
 from wpcg.core.problem import Problem
 from wpcg.core.state import Memory, State
-from wpcg.potentials import chebyshev
-from wpcg.potentials.convolution import Convolution, Operator, evaluate, self_operator
+from wpcg.numerics import chebyshev
+from wpcg.numerics.convolution import Convolution, Operator, evaluate, self_operator
 from wpcg.potentials.kernels import Attraction, EvenKernel, SelfInteraction
 from wpcg.solvers.grid import obstacles
 from wpcg.solvers.grid.laws import Law, integral, law_of

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from wpcg.core.marginals import Array
-from wpcg.potentials.convolution import Operator
+from wpcg.numerics.convolution import Operator
 from wpcg.solvers.grid.response import Linear, Response
 
 DAMPING = 1e-3  # added to every curvature, so that a nearly flat mode cannot throw a step far off

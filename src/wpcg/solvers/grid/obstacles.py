@@ -10,7 +10,7 @@ from wpcg.core.fields import Field
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GOLDEN, GridMarginal
 from wpcg.core.marginals.lattice import Lattice
-from wpcg.potentials.convolution import evaluate
+from wpcg.numerics.convolution import evaluate
 from wpcg.solvers.grid.window import remap
 
 SAMPLES = 233  # in a cut cell: a Fibonacci number, which places a wall to 1/233 of a cell

@@ -15,7 +15,7 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import mesh
 from wpcg.core.potential import Average
 from wpcg.core.state import State
-from wpcg.potentials.convolution import evaluate
+from wpcg.numerics.convolution import evaluate
 from wpcg.potentials.kernels import Attraction, SelfInteraction
 from wpcg.solvers.grid.fields import Fields, grids
 

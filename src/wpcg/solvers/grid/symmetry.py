@@ -16,7 +16,7 @@ from wpcg.core.fields import FunctionField
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.state import State
-from wpcg.potentials.convolution import evaluate
+from wpcg.numerics.convolution import evaluate
 from wpcg.solvers.grid.fields import grids
 
 PROBES = 64  # points at which each term of F is tried, beside one for each possible motion

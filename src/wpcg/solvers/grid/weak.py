@@ -14,7 +14,7 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.state import State
-from wpcg.potentials import chebyshev
+from wpcg.numerics import chebyshev
 from wpcg.potentials.kernels import SelfInteraction
 from wpcg.solvers.grid.fields import Fields, Solution, grids
 from wpcg.solvers.grid.step import EscapeError, Step

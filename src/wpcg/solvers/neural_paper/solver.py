@@ -14,11 +14,11 @@ from wpcg.core.marginals import Cloud
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
+from wpcg.numerics.clouds.density import kde
+from wpcg.numerics.clouds.size import check_reach, too_many
+from wpcg.numerics.clouds.start import start_points
 from wpcg.solvers.neural_paper.network import random_layers
 from wpcg.solvers.neural_paper.step import Loss, train
-from wpcg.solvers.particles.density import kde
-from wpcg.solvers.particles.size import check_reach, too_many
-from wpcg.solvers.particles.start import start_points
 
 MOST_NUMBERS = 100_000_000  # in the weights, or in the units' derivatives: 400 MB a copy
 

@@ -1,1 +1,5 @@
-"""What the particle solvers share: starts, bounds and density estimates."""
+"""Free particles, for species without diffusion."""
+
+from wpcg.solvers.particles.solver import Particles
+
+__all__ = ["Particles"]

@@ -1,91 +1,54 @@
-"""A block's starting particles, evenly spread wherever its ``init`` allows."""
+"""The particles that a run begins with."""
 
-import math
+import copy
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, MultivariateNormal, Normal
 
 from wpcg.core.block import Block
+from wpcg.core.domain import Domain
 from wpcg.core.errors import InputError
-from wpcg.core.sampling import child_seed, draw, even_normal, sobol
+from wpcg.core.marginals import Array
+from wpcg.numerics.clouds.start import start_points
+from wpcg.solvers.particles.energy import Points
+from wpcg.solvers.particles.step import spread
+from wpcg.solvers.particles.terms import Function, Terms, values
+
+APART = 1e-3  # of the spread: how far coincident particles are parted under a singular kernel
+MOST_DRAWS = 2**21  # of a start, most of which lies outside its domain
 
 
-def even_levels(n: int, dim: int, generator: torch.Generator) -> Tensor:
-    """Evenly spread points of the unit cube: on a line the midpoints, shuffled."""
-    if dim > 1:
-        return sobol(n, dim, child_seed(generator))
-    return (torch.randperm(n, generator=generator).double()[:, None] + 0.5) / n
+def start(terms: Terms, n: int, generator: torch.Generator) -> Points:
+    """n points for each block."""
+    points: list[Array] = []
+    for j, block in enumerate(terms.blocks):
+        x = cut_start(block, terms.wells[j], n, generator)
+        x = x[((np.arange(n) + 0.5) * len(x) / n).astype(int)]
+        others = np.concatenate([x, *points]) if points else x
+        singular = any(kernel.pole[0] for kernel in terms.partners(j).values())
+        if singular and len(np.unique(others, axis=0)) < len(others):
+            noise = torch.randn(x.shape, generator=generator, dtype=torch.float64)
+            x = block.box.reflect(torch.from_numpy(x) + APART * (spread(x) or 1.0) * noise).numpy()
+        points.append(x)
+    return points
 
 
-def normal_scores(n: int, dim: int, generator: torch.Generator) -> Tensor:
-    """Evenly spread standard normal points with exact mean and covariance."""
-    if dim > 1 or n == 1:
-        return even_normal(n, dim, child_seed(generator))
-    scores: Tensor = torch.special.ndtri(even_levels(n, 1, generator))
-    return scores / scores.square().mean().sqrt()
-
-
-def normal_log_density(scores: Tensor) -> Tensor:
-    return -(scores.square() + math.log(2 * math.pi)).sum(1) / 2
-
-
-def gaussian_parts(init: Distribution | Tensor | None) -> tuple[Tensor, Tensor] | None:
-    """The mean and a triangular root of the covariance, if ``init`` is a Gaussian."""
-    while isinstance(init, Independent):
-        init = init.base_dist
-    if isinstance(init, Normal):
-        mean, root = init.loc.reshape(-1), init.scale.reshape(-1).diag()
-    elif isinstance(init, MultivariateNormal) and init.batch_shape.numel() == 1:
-        mean = init.loc.reshape(-1)
-        root = init.scale_tril.reshape(len(mean), -1)
-    else:
-        return None
-    return mean.detach().double().cpu(), root.detach().double().cpu()
-
-
-def start_points(block: Block, n: int, generator: torch.Generator) -> Tensor:
-    """n points from the block's ``init``, in float64 on the CPU; strays are reflected inside."""
-    init, link = block.init, block.domain.link
-    if init is None:
-        return link(normal_scores(n, block.dim, generator))
-    if isinstance(init, Tensor):
-        order = (
-            torch.arange(n) if len(init) == n else torch.randperm(len(init), generator=generator)
-        )
-        return init.cpu()[order[torch.arange(n) % len(init)]]
-    if (parts := gaussian_parts(init)) is not None:
-        points = parts[0] + normal_scores(n, block.dim, generator) @ parts[1].T
-    else:
-        points = _spread(init, n, block.dim, generator)
-    if not points.isfinite().all():
-        raise InputError(f"init of block {block.name!r} draws points that are not finite.")
-    return block.domain.reflect(points)
-
-
-def _spread(init: Distribution, n: int, dim: int, generator: torch.Generator) -> Tensor:
-    while isinstance(init, Independent):
-        init = init.base_dist
-    levels = even_levels(n, dim, generator)
-    if not init.event_shape:
-        try:
-            return init.icdf(levels.reshape(n, *init.batch_shape)).reshape(n, dim).detach().double()
-        except (NotImplementedError, RuntimeError):  # no quantile function, or not on the CPU
-            pass
-    if dim > 1:
-        share = max(1, min(32, 2**21 // (n * dim)))
-        return _stratified(draw(init, share * n, generator).cpu(), n, generator)
-    many = draw(init, max(n, 2**17), generator).cpu().sort(0).values
-    return many[(levels[:, 0] * len(many)).long()]
-
-
-def _stratified(many: Tensor, n: int, generator: torch.Generator) -> Tensor:
-    """One point, at random, from each of n cells that hold equally many."""
-    axes, rank = min(many.shape[1], 4), torch.arange(len(many))
-    for axis in range(axes):
-        slab = rank * round(n ** (axis / axes)) // len(many)
-        order = many[:, axis].argsort()
-        many = many[order[slab[order].argsort(stable=True)]]
-    share = len(many) // n
-    cells = torch.randperm(n, generator=generator)
-    return many[cells * share + torch.randint(share, (n,), generator=generator)]
+def cut_start(block: Block, well: Function | None, n: int, generator: torch.Generator) -> Array:
+    """The given points, or at least n evenly spread ones of the start within the block's domain."""
+    if isinstance(block.init, Tensor):
+        return block.init.cpu().numpy().copy()
+    free, box, count = copy.copy(block), block.box, n
+    free.domain = Domain()
+    while True:
+        x = start_points(free, count, generator).numpy()
+        if block.init is None:
+            x = np.stack([side.link(c) for side, c in zip(box.intervals, x.T, strict=True)], 1)
+        x = x[box.contains(x := box.wrap(x))]
+        if well is not None:
+            x = x[values(well, x) < np.inf]
+        if len(x) >= n or (len(x) and count >= MOST_DRAWS):
+            return np.asarray(x)
+        if count >= MOST_DRAWS:
+            raise InputError(f"init of block {block.name!r} lies where its potential is infinite.")
+        count = min(MOST_DRAWS, int(1.01 * count * n / max(len(x), n / 8)) + 1)

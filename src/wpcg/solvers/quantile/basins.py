@@ -10,7 +10,7 @@ import numpy as np
 
 from wpcg.core.marginals import Array, QuantileMarginal, as_array
 from wpcg.core.state import State
-from wpcg.potentials.cubature.rule import two_level
+from wpcg.numerics.cubature.rule import two_level
 from wpcg.solvers.quantile.energy import column
 
 STARTS = 12  # each costs as much as the first; halved for a large model

@@ -9,8 +9,8 @@ from torch.distributions import Categorical, Distribution, Independent, MixtureS
 
 from wpcg.core.block import Block
 from wpcg.core.fields import TILE
-from wpcg.solvers.particles import start
-from wpcg.solvers.particles.density import covariance_root, scott, whiten
+from wpcg.numerics.clouds import start
+from wpcg.numerics.clouds.density import covariance_root, scott, whiten
 
 COMPONENTS = 128  # of the mixture that gives a density to a start made of bare points
 POINT_WIDTH = 1e-3  # of the Gaussian that stands in for a point mass under diffusion

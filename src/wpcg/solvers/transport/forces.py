@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from wpcg.core.fields import Field, FunctionField, Kernel, interaction_field
-from wpcg.solvers.particles.density import covariance_root, whiten
+from wpcg.numerics.clouds.density import covariance_root, whiten
 
 MOST_EXACT = 12  # dimensions; beyond, each particle's own Hessian costs more than it saves
 PAIRS = 256  # on which the stiffness of a self-interaction under translation is measured

@@ -10,7 +10,7 @@ from torch import Tensor
 from wpcg.core.energies import Entropy, InternalEnergy
 from wpcg.core.fields import row_gradient
 from wpcg.core.links import Link
-from wpcg.solvers.particles.density import covariance_root
+from wpcg.numerics.clouds.density import covariance_root
 from wpcg.solvers.transport.forces import Expansion
 from wpcg.solvers.transport.placement import Basis, Placement
 

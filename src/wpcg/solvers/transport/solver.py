@@ -12,7 +12,7 @@ from wpcg.core.errors import InputError, check_choice, check_count, check_positi
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
-from wpcg.solvers.particles.size import check_reach, too_many
+from wpcg.numerics.clouds.size import check_reach, too_many
 from wpcg.solvers.transport import measures, step
 from wpcg.solvers.transport.acceleration import TransportAcceleration
 from wpcg.solvers.transport.base import starting_bases

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wpcg.core.marginals import Cloud
 from wpcg.core.state import State
-from wpcg.solvers.particles.density import covariance_root, kde
+from wpcg.numerics.clouds.density import covariance_root, kde
 from wpcg.solvers.transport.forces import Forces
 from wpcg.solvers.transport.maps import Map
 from wpcg.solvers.transport.memory import Maps

@@ -8,7 +8,7 @@ from torch import Tensor
 from wpcg.core.energies import Entropy
 from wpcg.core.fields import Field, SumField
 from wpcg.core.sampling import even_normal
-from wpcg.solvers.particles.density import whiten
+from wpcg.numerics.clouds.density import whiten
 from wpcg.solvers.transport.system import System
 
 STARTS = 64  # of the search; each costs as much as one more particle

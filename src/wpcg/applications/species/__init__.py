@@ -1,0 +1,1 @@
+"""Interacting species: their equilibria, a gallery, and their flows in time."""

@@ -1,0 +1,1 @@
+"""What the solvers with particles share: starts, limits and density estimates."""

@@ -1,5 +1,0 @@
-"""The paper's particle method (section 3.4.1)."""
-
-from wpcg.solvers.langevin.solver import Langevin
-
-__all__ = ["Langevin"]

@@ -16,7 +16,7 @@ from wpcg.core.marginals import Cloud
 from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.numerics.cubature.marginal import gauss, nodes
 from wpcg.numerics.cubature.rule import ladder, many_level, two_level
-from wpcg.numerics.piecewise import Table
+from wpcg.numerics.piecewise import InterpolatedField
 from wpcg.potentials.black_box import with_averages
 
 LIKE = torch.zeros(0, dtype=torch.float64)
@@ -67,7 +67,9 @@ def test_the_ladder_closes_in_on_a_lognormal_mean(m):
 
 
 def test_a_table_follows_its_function_far_from_where_it_began():
-    table = Table(lambda x: (x[:, 0] / 3).cosh() + x[:, 0].sin(), Link(), 0.0, 0.3, LIKE)
+    table = InterpolatedField(
+        lambda x: (x[:, 0] / 3).cosh() + x[:, 0].sin(), Link(), 0.0, 0.3, LIKE
+    )
     x = torch.linspace(-8, 8, 101, dtype=torch.float64)
     value, slope = table.derivatives(x[:, None], 1)
     np.testing.assert_allclose(value, (x / 3).cosh() + x.sin(), atol=1e-4)

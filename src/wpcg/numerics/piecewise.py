@@ -17,7 +17,7 @@ _TO_POWERS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
 _TO_ROUGHNESS = np.linalg.inv(np.polynomial.chebyshev.chebvander(_NODES, DEGREE)).T[:, -2:]
 
 
-class Table(Field):
+class InterpolatedField(Field):
     """Interpolates ``function`` in the link's coordinate, wherever it is asked for values.
 
     Panels are halved until their highest coefficients are negligible beside their height above
@@ -44,9 +44,9 @@ class Table(Field):
         self._samples = np.empty((0, DEGREE + 1))
         self._seen: dict[bytes, Array] = {}
 
-    def again(self) -> "Table":
+    def again(self) -> "InterpolatedField":
         """An empty table that reuses this one's evaluations, but not its history of queries."""
-        other = Table(
+        other = InterpolatedField(
             self._function, self._link, self._centre, self._spread, self._like, self._edges
         )
         other._seen = self._seen

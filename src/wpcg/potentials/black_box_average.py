@@ -15,7 +15,7 @@ from wpcg.core.potential import Average
 from wpcg.core.sampling import even_normal
 from wpcg.numerics.cubature.marginal import anchor, nodes
 from wpcg.numerics.cubature.rule import Corrected, design, ladder, spans, tensor, two_level
-from wpcg.numerics.piecewise import Table
+from wpcg.numerics.piecewise import InterpolatedField
 from wpcg.potentials import structure
 from wpcg.potentials.structure import Others, batched
 
@@ -162,7 +162,7 @@ class CubatureAverage(Average):
         return float(plain + mended / 2)
 
     @cached_property
-    def _tables(self) -> dict[int, Table]:
+    def _tables(self) -> dict[int, InterpolatedField]:
         return {}
 
     def field(self, j: int) -> Field:
@@ -183,7 +183,7 @@ class CubatureAverage(Average):
             ends = centre + np.array([-9, 9]) * spread
         return structure.Window(link, *ends.clip(*link.reach).tolist())
 
-    def _table(self, j: int) -> Table:
+    def _table(self, j: int) -> InterpolatedField:
         if j not in self._tables:
             function, window = self._series.get(j) or self._others(j).field(), self._window(j)
             centre, spread = (window.low + window.high) / 2, (window.high - window.low) / 18
@@ -191,7 +191,9 @@ class CubatureAverage(Average):
             if isinstance(marginal, QuantileMarginal) and is_irregular(marginal):
                 inner, middle = marginal.at(_PANELS), marginal.location[0]
                 edges = np.append(inner, middle + np.outer(inner[[0, -1]] - middle, _BEYOND))
-            self._tables[j] = Table(function, window.link, centre, spread, marginal.mean, edges)
+            self._tables[j] = InterpolatedField(
+                function, window.link, centre, spread, marginal.mean, edges
+            )
         return self._tables[j]
 
     def profiles(self, indices: Sequence[int], grid: Array) -> Array:

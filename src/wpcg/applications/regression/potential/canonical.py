@@ -21,7 +21,7 @@ from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import Factored, Shift, solve_shift
-from wpcg.numerics.piecewise import Table
+from wpcg.numerics.piecewise import InterpolatedField
 
 SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
 NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
@@ -316,11 +316,11 @@ class CanonicalAverage(Average):
         return self._fields[j].again()
 
     @cached_property
-    def _fields(self) -> dict[int, Table]:
+    def _fields(self) -> dict[int, InterpolatedField]:
         return {}
 
     @cached_property
-    def _splits(self) -> dict[int, tuple[Array, Table] | None]:
+    def _splits(self) -> dict[int, tuple[Array, InterpolatedField] | None]:
         return {}
 
     @cached_property
@@ -329,7 +329,7 @@ class CanonicalAverage(Average):
         family = self.potential.family
         return family.mild + family.smoothing * self.law.cumulants[1].sqrt()
 
-    def _split(self, j: int) -> tuple[Array, Table] | None:
+    def _split(self, j: int) -> tuple[Array, InterpolatedField] | None:
         """The series' derivatives over the rows that it describes, and a sum over the others."""
         if j not in self._splits:
             column, self._splits[j] = self.potential.design.columns[j], None
@@ -338,10 +338,10 @@ class CanonicalAverage(Average):
                 self._splits[j] = mild[:, 0], self._summed(j, wide)
         return self._splits[j]
 
-    def _summed(self, j: int, rows: Tensor | None) -> Table:
+    def _summed(self, j: int, rows: Tensor | None) -> InterpolatedField:
         return _exact(self.potential, self.law, j, self.cumulants[:, j], rows)
 
-    def _spliced(self, j: int) -> Table | None:
+    def _spliced(self, j: int) -> InterpolatedField | None:
         """The series for the rows that the block hardly moves, and a sum over only the others.
 
         A standardised indicator is tiny in all rows but its level's own. Far from the marginal
@@ -385,7 +385,7 @@ class CanonicalAverage(Average):
                     values[far] += (gap / (ends - inner))[which] * (at - near)[far]
             return torch.from_numpy(values).to(x.device) + rest(x)
 
-        return Table(function, Link(), mean, spread, column)
+        return InterpolatedField(function, Link(), mean, spread, column)
 
     def profiles(self, indices: Sequence[int], grid: Array) -> Array:
         """Near the current marginals, a series gives all blocks' fields from one pass."""
@@ -412,7 +412,7 @@ class CanonicalAverage(Average):
 
 def _exact(
     model: CanonicalGLM, law: Predictor, j: int, cumulants: Array, rows: Tensor | None
-) -> Table:
+) -> InterpolatedField:
     """The prior of block j plus the expected loss of some rows or all, valid at any distance."""
     rows = (model.design.columns[j] if rows is None else rows).nonzero()[:, 0]
     column = model.design.columns[j][rows]
@@ -426,7 +426,7 @@ def _exact(
         return profile(at.to(column)) - pull * at + model.priors.penalty(at, j)
 
     spread = math.sqrt(cumulants[1]) or 0.1 / max(model.design.largest[j], 1e-30)
-    return Table(function, Link(), cumulants[0], spread, column)
+    return InterpolatedField(function, Link(), cumulants[0], spread, column)
 
 
 def _series(derivatives: Array, table: Array, offsets: Array) -> Array:

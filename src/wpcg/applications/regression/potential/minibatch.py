@@ -15,7 +15,7 @@ from wpcg.core.fields import Field, FunctionField, SumField
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.potential import Average, Potential
 from wpcg.core.problem import Block
-from wpcg.numerics.piecewise import Table
+from wpcg.numerics.piecewise import InterpolatedField
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class MinibatchAverage(Average):
         shape = self.potential.anchor.kept_field(j)
         if self.blocks[j].bounds:  # a tilt could undo the slow growth that confines a noise sd
             return shape
-        shape = shape.again() if isinstance(shape, Table) else shape
+        shape = shape.again() if isinstance(shape, InterpolatedField) else shape
         points, weights = self.marginals[j].nodes()
         own = float(weights @ shape.gradient(points)[:, 0])
         tilt = self.potential.damping * float(self._estimate[1 + j]) - own

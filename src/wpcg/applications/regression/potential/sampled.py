@@ -22,7 +22,7 @@ from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import solve_shift
-from wpcg.numerics.piecewise import Table
+from wpcg.numerics.piecewise import InterpolatedField
 
 CELLS = 2**13  # draws × rows of the coarsest rule: more is slower, fewer is refined more often
 MOST_WORK = 2**23  # draws × rows × blocks, beyond which no finer rule is tried
@@ -184,7 +184,7 @@ class SampledAverage(Average):
         return float(loss) + total + float(self._prior[0].sum())
 
     @cached_property
-    def _fields(self) -> dict[int, Table]:
+    def _fields(self) -> dict[int, InterpolatedField]:
         return {}
 
     def field(self, j: int) -> Field:
@@ -192,14 +192,14 @@ class SampledAverage(Average):
             self._fields[j] = self._table(j)
         return self._fields[j].again()
 
-    def _table(self, j: int) -> Table:
+    def _table(self, j: int) -> InterpolatedField:
         marginal, link = self.marginals[j], self.blocks[j].domain.link
         function = self._coefficient(j) if j < self.potential.size else self._auxiliary(j)
         if isinstance(marginal, QuantileMarginal):
             centre, spread = marginal.location
         else:
             centre, spread = (float(part[j]) for part in self.potential.mode)
-        return Table(function, link, centre, spread, self.potential.y)
+        return InterpolatedField(function, link, centre, spread, self.potential.y)
 
     def _coefficient(self, j: int) -> Loss:
         model = self.potential

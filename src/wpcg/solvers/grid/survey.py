@@ -16,6 +16,7 @@ from wpcg.core.marginals.lattice import mesh
 from wpcg.core.potential import Average
 from wpcg.core.state import State
 from wpcg.numerics.convolution import evaluate
+from wpcg.numerics.multistart import dips, pattern_search
 from wpcg.potentials.kernels import Attraction, SelfInteraction
 from wpcg.solvers.grid.fields import Fields, grids
 
@@ -30,7 +31,6 @@ RAYS = 16  # directions of those points in the plane, turned off the axes by:
 TURN = 0.382
 STILL_FALLING = 0.01  # pressures by which the cost of escaping may fall from one half of FAR on
 LUMPS = {1: 32, 2: 4}  # along each axis, that stand for a density seen from afar
-DESCENT_STEPS, SHRINK = 30, 0.4  # of the pattern search; the latter is also its inner point
 
 
 def probing(field: Field, block: Block, like: torch.Tensor) -> Probe:
@@ -126,10 +126,10 @@ def _explore(
     values = field(points)
     # A well next to the origin is only the coarse pattern's view of the one that is known.
     away = (np.abs(points) > np.maximum(near, steps * wells_only)).any(1)
-    wells = np.flatnonzero(_well(values.reshape(-1, *[side] * dim)) & away)
+    wells = np.flatnonzero(dips(values.reshape(-1, *[side] * dim)).ravel() & away)
     wells = wells[np.argsort(values[wells])[:SEARCHES]]
     if len(wells):
-        points[wells], values[wells] = _descend(field, points[wells], steps[wells])
+        points[wells], values[wells] = pattern_search(field, points[wells], steps[wells])
     kept = wells if wells_only else slice(None)
     return points[kept], values[kept], steps[kept]
 
@@ -152,27 +152,3 @@ def sketch(field: Field) -> Field:
         points, weights = _lumps(field.source)
         return field.kernel.sum(points, -weights)
     return field
-
-
-def _well(values: Array) -> Array:
-    """Flat: whether each value lies below its neighbours along every axis but the first."""
-    lowest = np.isfinite(values)
-    for axis in range(1, values.ndim):
-        lowest &= np.diff(values, axis=axis, prepend=np.inf) < 0
-        lowest &= np.diff(values, axis=axis, append=np.inf) >= 0
-    return np.asarray(lowest.ravel())
-
-
-def _descend(field: Probe, points: Array, steps: Array) -> tuple[Array, Array]:
-    """A pattern search from each point, whose step shrinks whenever it finds nothing better."""
-    stencil, rows = (
-        mesh([np.array([0.0, -1, -SHRINK, SHRINK, 1])] * points.shape[1]),
-        np.arange(len(points)),
-    )
-    for _ in range(DESCENT_STEPS):
-        trials = points[:, None] + steps[:, None] * stencil
-        values = field(trials.reshape(-1, points.shape[1])).reshape(len(points), -1)
-        best = values.argmin(1)
-        points = trials[rows, best]
-        steps = steps * np.where(np.abs(stencil[best]).max(1, keepdims=True) < 1, SHRINK, 1.0)
-    return points, values[rows, best]

@@ -7,6 +7,7 @@ only on each connected piece, so the pieces may hold the wrong masses, or a well
 import numpy as np
 
 from wpcg.core.marginals import Array
+from wpcg.numerics import multistart
 from wpcg.solvers.particles.step import spread
 from wpcg.solvers.particles.swarm import Swarm
 
@@ -14,8 +15,7 @@ WORTH = 0.05  # of the accuracy: the least gain in F, for each unit of mass, tha
 SAMPLE = 256  # particles at which the first variation is compared
 STARTS = 48  # of the search for other wells
 REACH = (0.3, 30.0)  # the nearest and farthest of them, in units of the larger of cloud and start
-STEPS = 20  # of each search
-GROWTH, SHRINKAGE = 1.3, 0.3  # of a search's stride, after a success and a failure
+CALLS = 20  # of each search: enough to find a well, not its very bottom
 
 
 def transferred(swarm: Swarm, accuracy: float) -> Swarm | None:
@@ -52,22 +52,20 @@ def transferred(swarm: Swarm, accuracy: float) -> Swarm | None:
 
 
 def _lowest_well(swarm: Swarm, j: int, rng: np.random.Generator) -> tuple[Array, float]:
-    """The lowest place that steepest descent on δF/δρ_j finds from starts far and wide."""
+    """The lowest place that descent on δF/δρ_j finds from starts far and wide."""
     x = swarm.points[j]
     unit = np.resize([swarm.units[j], max(swarm.units[j], swarm.length)], STARTS)
-    reach = (unit * np.geomspace(*REACH, STARTS))[:, None]
-    at, stride = x.mean(0) + reach * rng.normal(size=(STARTS, x.shape[1])), reach / 4
-    at = swarm.inside(j, at)
+    reach = unit[:, None] * multistart.radii(STARTS, *REACH)
+    starts = swarm.inside(j, x.mean(0) + reach * rng.normal(size=(STARTS, x.shape[1])))
+    box = swarm.energy.boxes[j]
     try:
-        value, gradient = swarm.energy.field(j, swarm.points, at)
-        value = np.where(np.isnan(value), np.inf, value)
-        for _ in range(STEPS):
-            heading = gradient / (np.linalg.norm(gradient, axis=1, keepdims=True) + 1e-300)
-            trial = swarm.energy.boxes[j].clip(at - stride * heading)
-            new_value, new_gradient = swarm.energy.field(j, swarm.points, trial)
-            better = (new_value < value)[:, None]
-            at, gradient = np.where(better, trial, at), np.where(better, new_gradient, gradient)
-            value, stride = np.fmin(value, new_value), stride * np.where(better, GROWTH, SHRINKAGE)
+        found = multistart.lbfgs(
+            lambda at: swarm.energy.field(j, swarm.points, box.wrap(at)),
+            starts,
+            CALLS,
+            strides=reach / 4,
+            project=lambda at: np.where(box.periodic, at, box.clip(at)),
+        )
     except (ValueError, RuntimeError, OverflowError):  # a user's V may refuse far points
         return x[0], np.inf
-    return at[value.argmin()], float(value.min())
+    return box.clip(found.points)[found.values.argmin()], float(found.values.min())

@@ -6,6 +6,7 @@ import torch
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Cloud, QuantileMarginal, as_array
 from wpcg.core.state import State
+from wpcg.numerics.multistart import dips
 from wpcg.solvers.quantile.energy import (
     column,
     evaluate,
@@ -44,14 +45,14 @@ def better_well(model: Linearization, accuracy: float) -> State | None:
         if (values := state.average.far_values(j, column(old.link(y), old.like))) is None:
             continue
         depth = as_array(values) / weight - old.link.log_slope(y)
-        dip = (depth[1:-1] < np.minimum(depth[:-2], depth[2:]) - 1e-9 * abs(depth[1:-1])).nonzero()
+        dip = 1 + np.flatnonzero(dips(depth[None], 1e-9 * abs(depth))[0, 1:-1])
         # A dip counts unless the block already has fine cells around it.
-        cell = np.searchsorted(old.values, y[dip[0] + 1])
+        cell = np.searchsorted(old.values, y[dip])
         widths = np.concatenate([[np.inf], np.diff(old.values), [np.inf]])
-        new = dip[0][widths[cell] > COARSE * np.median(widths)]
+        new = dip[widths[cell] > COARSE * np.median(widths)]
         if not len(new):
             continue
-        hints = y[np.concatenate([new, new + 1, new + 2])]
+        hints = y[np.concatenate([new - 1, new, new + 1])]
         found, _ = Survey(block.name, state.average.field(j), old, weight).gibbs(accuracy, hints)
         if (
             max(distance(old, found, old.location[1]), abs(found.shape[1] / old.shape[1] - 1))

@@ -9,6 +9,7 @@ import torch
 from wpcg.core.sampling import seeded
 from wpcg.core.solver import Acceleration
 from wpcg.core.state import State
+from wpcg.numerics.newton import backtrack
 from wpcg.solvers.transport.base import Base
 from wpcg.solvers.transport.maps import Map
 from wpcg.solvers.transport.system import System
@@ -19,7 +20,7 @@ NARROWINGS, NARROWER = 12, 4  # the most times that a wide start is shrunk, and 
 SLACK = 1e-5  # a rise of F, in units of the temperature, that integration error could explain
 TRUSTED = 0.05  # sds; F cannot resolve the effect of a shorter shift
 NEGLIGIBLE = 1e-6  # sds; a shorter shift is not worth new averages of V
-SHARES = [0.25**k for k in range(12)]  # of a shift, tried in turn; each costs an evaluation of F
+TRIES = 23  # lengths of a shift, each half the last; each costs an evaluation of F
 
 
 @dataclass(frozen=True)
@@ -53,10 +54,12 @@ def translated(system: System) -> System:
         return system
     if size < TRUSTED:
         return shifted(system, shifts, 1.0)
-    for share in SHARES:
-        if (trial := shifted(system, shifts, share)).energy() < system.energy():
-            return trial
-    return system
+    search = backtrack(
+        lambda share: shifted(system, shifts, share),
+        lambda trial, _: trial.energy() < system.energy(),
+        tries=TRIES,
+    )
+    return search.point if search.accepted else system
 
 
 def damped(before: System, after: System) -> System:
@@ -65,9 +68,10 @@ def damped(before: System, after: System) -> System:
         return after
     temperature = sum(before.local(j).temperature for j in before.indices)
     highest = before.energy() + SLACK * temperature + 1e-14 * abs(before.energy())
-    trial, share = after, 1.0
-    while not trial.energy() <= highest and share > 1 / (4 * len(after.indices)):
-        share /= 2
+
+    def trial(share: float) -> System:
+        if share == 1:
+            return after
         maps = {}
         for j in after.indices:
             old, new = before.map(j), after.map(j)
@@ -77,8 +81,10 @@ def damped(before: System, after: System) -> System:
                 coefficients=old.coefficients.lerp(new.coefficients, share),
             )
             maps[j] = blend if after.objective(j).allows(blend.placement) else old
-        trial = after.moved(maps)
-    return trial
+        return after.moved(maps)
+
+    shortest = 1 / (4 * len(after.indices))
+    return backtrack(trial, lambda new, share: share <= shortest or new.energy() <= highest).point
 
 
 def warm_start(system: System) -> System:

@@ -74,7 +74,7 @@ def _of_block(system: System, j: int, tolerance: float) -> Verdict:
             "particles have settled (density='jacobian' has no such bias)"
         )
     if (well := missed_well(system, j)) is not None:
-        rounded = well * (well.abs() > 1e-4 * well.abs().max())
+        rounded = well.where(well.abs() > 1e-4 * well.abs().max(), 0.0)
         where = ", ".join(f"{x:.4g}" for x in rounded[:8].tolist()) + ", ..." * (block.dim > 8)
         return Verdict(
             doubt=f"block {block.name!r} should have mass near ({where}), in a well or a tail "

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from wpcg.core.errors import DivergenceError
-from wpcg.solvers.transport.forces import Forces
+from wpcg.numerics.newton import Search, backtrack
+from wpcg.solvers.transport.forces import Expansion, Forces
 from wpcg.solvers.transport.maps import Map
 from wpcg.solvers.transport.newton import direction
 from wpcg.solvers.transport.objective import Local
@@ -18,14 +19,12 @@ FAR = 0.3  # beyond it, only a convex model of the fields is trusted
 NEAR = 0.03  # within it, the fields' Hessians are kept
 CRAWL = 1e-3  # within it, steps that have stopped shrinking are not worth taking
 PRECISE = 1e-4  # the end of an inner solve: far below the sampling error
-WILD = 10.0  # beyond it, a failed step is cut to an eighth and not to a half
 
 # A gain for each coordinate, in units of the temperature, that is below the sampling error of F.
 # Steps that gain no more only slide the particles round their own density, to suit the sample.
 FUTILE = 1e-5
 
 SWIRL = 0.1  # see ``direction``; less turns the cloud sooner, and overshoots more
-HALVINGS = 40  # of a step, to 1e-12 of its length
 NEAR_FAILURES = 4  # of short steps, after which only rounding is left to gain
 MODEL_STEPS = 25  # on the fields' quadratics, for each costly evaluation of the fields
 REDUCTION, MODEL_REDUCTION = 100, 5  # of the first step, before a solve or a model's solve may end
@@ -91,16 +90,11 @@ def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor
         if change is None:
             change = direction(local, basis, 1.0 if convex else SWIRL)
         size = local.size(change)
-        for _ in range(HALVINGS):
-            placement = local.placement.moved(basis, change)
-            trial = Local(objective, placement, model.at(objective.link(placement.latent)))
-            if _gentle(local, trial) and trial.value <= local.value:
-                break
-            change = change / 2
-        else:
+        trial, length, accepted = _search_model(local, model, basis, change)
+        if not accepted:
             break
         gain = local.value - trial.value
-        local, total, change = trial, total + change, None
+        local, total, change = trial, total + length * change, None
         reach = start.size(total)
         if _futile(local, gain):
             break
@@ -111,6 +105,14 @@ def _minimise_model(local: Local, basis: Basis, change: Tensor | None) -> Tensor
         ):
             break
     return total
+
+
+def _search_model(local: Local, model: Expansion, basis: Basis, change: Tensor) -> Search[Local]:
+    def trial(length: float) -> Local:
+        placement = local.placement.moved(basis, length * change)
+        return Local(local.objective, placement, model.at(local.objective.link(placement.latent)))
+
+    return backtrack(trial, lambda new, _: _gentle(local, new) and new.value <= local.value)
 
 
 def _gentle(before: Local, after: Local) -> bool:
@@ -125,20 +127,27 @@ def _gentle(before: Local, after: Local) -> bool:
 def _search(fit: Fit, forces: Forces, basis: Basis, change: Tensor) -> Fit | None:
     """The first of ever shorter steps along ``change`` that lowers the objective."""
     local, objective, failures = fit.local, fit.local.objective, 0
-    for _ in range(HALVINGS):
-        trial, size = fit.map.moved(basis, change), local.size(change)
-        if objective.allows(trial.placement):
-            near = size < NEAR
-            expansion = forces.near(trial.points, local.forces) if near else forces.at(trial.points)
-            after = Local(objective, trial.placement, expansion)
-            if after.value < local.value:
-                return Fit(trial, after)
-            if near and after.value < math.inf:
-                # The values may differ by less than their rounding, but the slopes still tell.
-                slopes = (local.gradient(basis) + after.gradient(basis)) * change
-                if float(slopes.sum()) < 0:
-                    return Fit(trial, after)
-            if (failures := failures + near) > NEAR_FAILURES:
-                return None
-        change = change / (2 if size < WILD else 8)
-    return None
+    size = local.size(change)
+
+    def trial(length: float) -> Fit | None:
+        nonlocal failures
+        moved, near = fit.map.moved(basis, length * change), length * size < NEAR
+        if not objective.allows(moved.placement):
+            return None
+        expansion = forces.near(moved.points, local.forces) if near else forces.at(moved.points)
+        after = Local(objective, moved.placement, expansion)
+        if after.value < local.value:
+            return Fit(moved, after)
+        if near and after.value < math.inf:
+            # The values may differ by less than their rounding, but the slopes still tell.
+            slopes = (local.gradient(basis) + after.gradient(basis)) * change
+            if float(slopes.sum()) < 0:
+                return Fit(moved, after)
+        failures += near
+        return None
+
+    def done(better: Fit | None, _: float) -> bool:
+        return better is not None or failures > NEAR_FAILURES
+
+    # A step of many sds needs that many more halvings to reach the same precision.
+    return backtrack(trial, done, tries=40 + max(0, math.frexp(size)[1])).point

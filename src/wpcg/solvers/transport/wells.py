@@ -7,14 +7,15 @@ from torch import Tensor
 
 from wpcg.core.energies import Entropy
 from wpcg.core.fields import Field, SumField
+from wpcg.core.marginals import Array, as_array
 from wpcg.core.sampling import even_normal
+from wpcg.numerics import multistart
 from wpcg.numerics.clouds.density import whiten
 from wpcg.solvers.transport.system import System
 
 STARTS = 64  # of the search; each costs as much as one more particle
 REACH = (3.0, 100.0)  # the nearest and farthest of them at the start, in sds of the cloud
-STEPS = 25  # of each descent: enough to find a well, not its very bottom
-GROWTH, SHRINKAGE = 1.3, 0.3  # of a stride, after a success and after a failure
+CALLS = 25  # of each descent: enough to find a well, not its very bottom
 APART = 1.0  # sds beyond the last particle in its direction, at which a point is outside
 CANDIDATES = 8  # the lowest points whose mass is estimated, at 2·dim gradients each
 GAP = 1e-3  # sds, over which gradients are differenced for a curvature
@@ -36,7 +37,7 @@ def missed_well(system: System, j: int) -> Tensor | None:
     root = local.root
     if now.block.internal is None:  # the cloud may be a point, which gives no unit
         root = torch.eye(dim).to(root) * system.state.memory.units[j] / math.sqrt(dim) / REACH[0]
-    search = _Multistart(field, system, j, centre, root)
+    search = _Whitened(field, system, j, centre, root)
     try:
         white, values = search.descend()
         radius = white.norm(dim=1)
@@ -59,7 +60,7 @@ def missed_well(system: System, j: int) -> Tensor | None:
     return now.link(centre + root @ white[best]) if margin[best] > 0 else None
 
 
-class _Multistart:
+class _Whitened:
     """The field in the cloud's own units, with a bounded block's link folded in."""
 
     def __init__(self, field: Field, system: System, j: int, centre: Tensor, root: Tensor) -> None:
@@ -77,22 +78,17 @@ class _Multistart:
         return torch.where(value.isfinite() & gradient.isfinite().all(1), value, math.inf), gradient
 
     def descend(self) -> tuple[Tensor, Tensor]:
-        """Steepest descent, with a stride for each start that grows while it succeeds."""
-        white = even_normal(STARTS, len(self.centre)).to(self.centre)
-        reach = torch.logspace(math.log10(REACH[0]), math.log10(REACH[1]), STARTS).to(white)[
-            :, None
-        ]
-        white = white / white.norm(dim=1, keepdim=True) * reach * math.sqrt(len(self.centre))
-        stride, (values, gradient) = reach / 4, self.at(white)
-        for _ in range(STEPS):
-            heading = (gradient / gradient.norm(dim=1, keepdim=True)).nan_to_num(0.0, 0.0, 0.0)
-            trial = white - stride * heading
-            new_values, new_gradient = self.at(trial)
-            better = (new_values < values)[:, None]
-            white, values = torch.where(better, trial, white), values.minimum(new_values)
-            gradient = torch.where(better, new_gradient, gradient)
-            stride = stride * torch.where(better, GROWTH, SHRINKAGE)
-        return white, values
+        """The ends of descents from starts in all directions, and the values there."""
+
+        def function(white: Array) -> tuple[Array, Array]:
+            values, gradient = self.at(torch.from_numpy(white).to(self.centre))
+            return as_array(values), as_array(gradient)
+
+        dim, reach = len(self.centre), multistart.radii(STARTS, *REACH)
+        headings = as_array(torch.nn.functional.normalize(even_normal(STARTS, dim)))
+        starts = headings * reach * math.sqrt(dim)
+        found = multistart.lbfgs(function, starts, CALLS, strides=reach / 4)
+        return self.centre.new_tensor(found.points), self.centre.new_tensor(found.values)
 
     def log_volume(self, white: Tensor, temperature: float) -> Tensor:
         """Of a Gaussian with the field's curvature at each point, at most a few sds wide."""

@@ -8,8 +8,8 @@ import torch
 from wpcg.applications.posteriors.inference.transport import Affine, matrix_power
 from wpcg.applications.posteriors.inference.work import Evaluator
 from wpcg.core.marginals import Array
+from wpcg.numerics.multistart import lbfgs
 
-MEMORY = 12  # pairs that L-BFGS keeps
 AT_TOP = 1e-5  # nats that a further step promises, below which a climb has ended
 DENSE = 1200  # the most coordinates for which a Hessian is taken by differences
 NEWTON_STEPS = 25
@@ -33,72 +33,11 @@ def climb(density: Evaluator, starts: Array, frame: Affine, calls: int) -> Climb
     def gradients(u: Array) -> tuple[Array, Array]:
         z, _, pull = frame.forward(u)
         values, slopes = density.gradients(z)
-        return values, pull(slopes)
+        return -values, -pull(slopes)
 
-    x = frame.inverse(starts)
-    value, slope = gradients(x)
-    count = len(x)
-    moves, changes = np.zeros((2, MEMORY, *x.shape))
-    diagonal = np.ones_like(x) / np.maximum(np.linalg.norm(slope, axis=1), 1)[:, None]
-    direction, length = diagonal * slope, np.ones(count)
-    going, calm, paths = np.isfinite(value), np.zeros(count, int), [x.copy()]
-    started, deadline = going.sum(), calls
-    for call in range(1, calls + 1):
-        if not going.any() or call > deadline:
-            break
-        if going.sum() <= started / 2:  # stragglers get as long again
-            deadline = min(deadline, 2 * call + 10)
-        rows = np.flatnonzero(going)
-        move = length[rows, None] * direction[rows]
-        reached, new_slope = gradients(x[rows] + move)
-        promised, gain = _dot(move, slope[rows]), reached - value[rows]
-        good = gain >= 1e-4 * promised
-        # A failed step shrinks to the top of the parabola through what is known.
-        shrink = np.nan_to_num(promised / (2 * (promised - gain)))
-        length[rows[~good]] *= np.clip(shrink[~good], 0.1, 0.5)
-        going[rows[~good & ~(promised > AT_TOP**2)]] = False
-        rows, move, new_slope = rows[good], move[good], new_slope[good]
-        change = slope[rows] - new_slope
-        x[rows], value[rows], slope[rows] = x[rows] + move, reached[good], new_slope
-        curved = _dot(move, change) > 1e-3 * promised[good]
-        kept = rows[curved]
-        for store, newest in ((moves, move), (changes, change)):
-            store[:, kept] = np.concatenate([store[1:, kept], newest[None, curved]])
-        diagonal[kept] = _rescaled(diagonal[kept], move[curved], change[curved])
-        direction[rows] = _two_loops(moves[:, rows], changes[:, rows], diagonal[rows], slope[rows])
-        length[rows] = np.where(curved, 1.0, 4 * length[rows])
-        calm[rows] = (calm[rows] + 1) * (length[rows] * _dot(direction, slope)[rows] < AT_TOP)
-        going &= calm < 3
-        if call & (call - 1) == 0 and call > 2:
-            paths.append(x.copy())
-    stops = np.array([frame.forward(u)[0] for u in (*paths, x)])
-    return Climbs(stops[-1], value, np.sqrt(diagonal) * frame.sd, ~going, stops)
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return np.einsum("...i,...i->...", a, b)
-
-
-def _rescaled(diagonal: Array, move: Array, change: Array) -> Array:
-    """Gilbert and Lemaréchal's (1989) update, which learns each coordinate's units."""
-    a, b, c = _dot(change * diagonal, change), _dot(change, move), _dot(move / diagonal, move)
-    a, b, c = a[:, None], b[:, None], c[:, None]
-    new = 1 / (a / (b * diagonal) * (1 - move**2 / (c * diagonal)) + change**2 / b)
-    return np.where(np.isfinite(new) & (new > 0), new, diagonal)
-
-
-def _two_loops(moves: Array, changes: Array, diagonal: Array, slope: Array) -> Array:
-    products = _dot(moves, changes)
-    weights = np.where(products > 0, 1 / products, 0.0)
-    used = np.flatnonzero(weights.any(1))
-    parts = {}
-    for i in used[::-1]:
-        parts[i] = weights[i] * _dot(moves[i], slope)
-        slope = slope - parts[i][:, None] * changes[i]
-    slope = diagonal * slope
-    for i in used:
-        slope = slope + (parts[i] - weights[i] * _dot(changes[i], slope))[:, None] * moves[i]
-    return slope
+    found = lbfgs(gradients, frame.inverse(starts), calls, AT_TOP)
+    stops = np.array([frame.forward(u)[0] for u in found.paths])
+    return Climbs(stops[-1], -found.values, np.sqrt(found.diagonal) * frame.sd, found.ended, stops)
 
 
 def widths(density: Evaluator, x: Array, axes: Array) -> Array:

@@ -1,6 +1,8 @@
 """A costly 1-D field, sampled once and then read from piecewise polynomials."""
 
+from abc import abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 from wpcg.core.fields import Field
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array
+from wpcg.core.potential import Average
 
 DEGREE = 8
 MAX_PANELS = 600
@@ -22,7 +25,7 @@ class InterpolatedField(Field):
 
     Panels are halved until their highest coefficients are negligible beside their height above
     the lowest value seen, which is where mass gathers. Polynomials up to degree 6 are exact.
-    The table gives NaN wherever the function is not finite. The first panel is 18
+    It gives NaN wherever the function is not finite. The first panel is 18
     spreads wide; ``edges`` adds more, which saves rounds of halving.
     """
 
@@ -45,7 +48,7 @@ class InterpolatedField(Field):
         self._seen: dict[bytes, Array] = {}
 
     def again(self) -> "InterpolatedField":
-        """An empty table that reuses this one's evaluations, but not its history of queries."""
+        """An empty field that reuses this one's evaluations, but not its history of queries."""
         other = InterpolatedField(
             self._function, self._link, self._centre, self._spread, self._like, self._edges
         )
@@ -56,7 +59,7 @@ class InterpolatedField(Field):
         return self._function(x)
 
     def opening(self) -> Tensor:
-        """The points of the first panels, for a caller that fills several tables in one batch."""
+        """The points of the first panels, for a caller that fills several fields in one batch."""
         return self._points(_nodes(self._edges[:-1], np.diff(self._edges)))
 
     def open(self, values: Tensor) -> None:
@@ -162,6 +165,26 @@ class InterpolatedField(Field):
         broken = np.isnan(roughness) & (height < 1e3) & (self._width > 1e-2 * self._spread)
         resolvable = self._width > 1e-13 * np.abs(self._left) + 1e-14 * self._spread
         return ((roughness > allowed) | broken) & resolvable
+
+
+class InterpolatedAverage(Average):
+    """An average with costly fields. Each is built once, and its users share its evaluations."""
+
+    @abstractmethod
+    def interpolate(self, j: int) -> InterpolatedField:
+        """Build the field of block j."""
+
+    @cached_property
+    def _kept(self) -> dict[int, InterpolatedField]:
+        return {}
+
+    def kept_field(self, j: int) -> InterpolatedField:
+        if j not in self._kept:
+            self._kept[j] = self.interpolate(j)
+        return self._kept[j]
+
+    def field(self, j: int) -> Field:
+        return self.kept_field(j).again()
 
 
 def _finite(values: Tensor) -> Array:

@@ -10,16 +10,16 @@ import torch
 
 from wpcg.applications.regression.collinearity import MOST_COLUMNS
 from wpcg.applications.regression.formulas.sample import Sample
-from wpcg.applications.regression.potential.model import GLM, HALVINGS
+from wpcg.applications.regression.potential.model import GLM
 from wpcg.applications.regression.specification import Specification
 from wpcg.core.marginals import Array
 from wpcg.core.translation import solve_shift
+from wpcg.numerics.newton import Direction, damped_newton
 from wpcg.tables.words import joined
 
 SPARE_ROWS = 8  # beyond the coefficients; with fewer, a Student-t's sd is over 15% above its scale
-SETTLED = 0.1  # a Newton step that moves no η further has all but reached the maximum
+SHORT_STEP = 0.1  # a Newton step that moves no η further has all but reached the maximum
 FLAT = 1e-4  # gain in log likelihood, below which a step that still moves η leads to infinity
-STEPS = 60  # of Newton's towards the maximum; separation needs about 20
 
 
 def check_model(spec: Specification, sample: Sample) -> list[str]:
@@ -76,32 +76,33 @@ class _Maximum:
     @classmethod
     def of(cls, model: GLM, mode: Array) -> "_Maximum":
         """By Newton's steps from the mode, with the auxiliary parameters held there."""
-        family, theta, first = model.family, mode[: model.size], None
+        family, first = model.family, None
         own = model.own(model.natural(torch.from_numpy(mode[model.size :])))
-        eta = model.eta(torch.from_numpy(theta))
         zero = model.eta(torch.zeros(model.size, dtype=torch.float64))
 
-        def loss(eta: torch.Tensor) -> float:
-            return float(family.total(eta.clone(), model.y, model.weights, own))
+        def evaluate(theta: Array) -> tuple[float, torch.Tensor]:
+            eta = model.eta(torch.from_numpy(theta))
+            return float(family.total(eta.clone(), model.y, model.weights, own)), eta
 
-        for _ in range(STEPS):
+        def arrives(step: Array) -> bool:
+            if family.outcome == "real":
+                return True
+            return bool((model.eta(torch.from_numpy(step)) - zero).abs().max() < SHORT_STEP)
+
+        def direction(theta: Array, eta: torch.Tensor) -> Direction[None]:
+            nonlocal first
             slopes, bends = family.derivatives(eta, model.y, own)
             gradient, information = model.pull(slopes).numpy(), model.information(bends[None])
             first = information if first is None else first
             step = np.nan_to_num(solve_shift(information, gradient).step)
-            move = model.eta(torch.from_numpy(step)) - zero
-            if family.outcome == "real" or move.abs().max() < SETTLED:
-                return cls(theta + step, 0 * step, first)
-            if -gradient @ step < FLAT:
-                return cls(theta, step, first)
-            length, before = 1.0, loss(eta)
-            while not (after := loss(eta + length * move)) < before and length > 0.5**HALVINGS:
-                length /= 2
-            if length == 1 and loss(eta + 2 * move) < after:  # halves the steps to infinity
-                length = 2
-            theta, eta = theta + length * step, eta + length * move
+            return Direction(step, 0.0 if arrives(step) else -gradient @ step, None)
+
+        start = mode[: model.size]
+        theta, last, converged = damped_newton(evaluate, direction, start, FLAT, extrapolate=True)
         assert first is not None
-        return cls(theta, 0 * theta, first)
+        if converged and arrives(last.step):
+            return cls(theta + last.step, 0 * theta, first)
+        return cls(theta, last.step if converged else 0 * theta, first)
 
 
 def _prior_pull(spec: Specification, mode: Array, maximum: _Maximum, exempt: Array) -> list[str]:

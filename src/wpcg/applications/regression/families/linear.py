@@ -18,7 +18,7 @@ from wpcg.applications.regression.potential.family import (
     row_count,
     row_sum,
 )
-from wpcg.applications.regression.potential.model import GLM, NEWTON_STEPS, coupling
+from wpcg.applications.regression.potential.model import GLM, coupling
 from wpcg.core.fields import Field, FunctionField
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
@@ -26,7 +26,7 @@ from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import Factored, Shift, solve_shift
 
-SETTLED = 1e-6  # the relative change of σ² that ends the search for a start
+NOISE_TOLERANCE = 1e-6  # the relative change of σ² that ends the search for a start
 
 
 class LinearGLM(GLM):
@@ -84,7 +84,7 @@ class LinearGLM(GLM):
     def laplace(self) -> tuple[Array, Array]:
         """In a wide table the coefficients' variances are much of σ², so the mode is far off."""
         wide = self.flat and self.noise_sd is None
-        return self._alternated(NEWTON_STEPS, mean_field=True) if wide else self.mode
+        return self._alternated(100, mean_field=True) if wide else self.mode
 
     def _alternated(self, rounds: int, mean_field: bool) -> tuple[Array, Array]:
         """Newton's steps for the coefficients and σ in turn; σ's entries are those of log σ."""
@@ -103,7 +103,7 @@ class LinearGLM(GLM):
                     + solve_shift(precision * self.gram + np.diag(np.abs(bend)), gradient).step
                 )
             sds = (precision * self.norms + np.abs(bend)) ** -0.5
-            if mean_field and abs(before / precision - 1) < SETTLED:
+            if mean_field and abs(before / precision - 1) < NOISE_TOLERANCE:
                 break
         if self.noise_sd is not None:
             return theta, sds
@@ -198,15 +198,14 @@ class LinearAverage(Average):
         model, which, values = self.potential, np.array(indices), np.empty_like(grid)
         if (noise := which == model.design.m).any():
             values[noise] = super().profiles(which[noise].tolist(), grid[noise])
-        j, x = which[~noise, None], grid[~noise]
-        offset = x - self._moments[0, j]
-        squares = offset * (model.norms[j] * offset / 2 - self._pull[j])
-        values[~noise] = self.inverse(2) * squares + model.priors.penalty(x, j)
+        j = which[~noise, None]
+        values[~noise] = self._parabola(j, self._pull[j], grid[~noise])
         return values
 
-    def _parabola(self, j: int, pull: float, x: Any) -> Any:
-        offset, model = x - float(self._moments[0, j]), self.potential
-        squares = offset * (float(model.norms[j]) * offset / 2 - pull)
+    def _parabola(self, j: int | Array, pull: float | Array, x: Any) -> Any:
+        """The field of one coefficient at a tensor, or of a column of them at an array's rows."""
+        offset, model = x - self._moments[0, j], self.potential
+        squares = offset * (offset * model.norms[j] / 2 - pull)
         return self.inverse(2) * squares + model.priors.penalty(x, j)
 
     def gradient(self) -> Array:

@@ -12,23 +12,23 @@ from torch.distributions import Distribution
 
 from wpcg.applications.regression.potential.design import PIECE, WIDE, DesignMatrix, WideNewton
 from wpcg.applications.regression.potential.family import Family
-from wpcg.applications.regression.potential.model import GLM, HALVINGS, NEWTON_STEPS, NUDGE
+from wpcg.applications.regression.potential.model import GLM, NUDGE
 from wpcg.applications.regression.potential.predictor import Predictor, irregularity
-from wpcg.core.fields import Field
 from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import Factored, Shift, solve_shift
-from wpcg.numerics.piecewise import InterpolatedField
+from wpcg.numerics.newton import Direction, damped_newton
+from wpcg.numerics.piecewise import InterpolatedAverage, InterpolatedField
 
 SERIES_REACH = 12  # in sds: the series is not trusted further from a marginal's mean
 NARROW = 0.04  # the sd of a term of η up to which four derivatives of A describe it
 SPLICE = 9.001 * NARROW  # in η: beyond it, and so beyond a table's first panel, rows are summed
 FEW_ROWS = 1009  # up to which summing all of a block's rows is as quick as sorting them out
 ROUGH = 5e-4  # a change of log sd so small that a joint step would magnify discretisation error
-SETTLED = 1e-5  # Newton's decrement at which the best Gaussians are found
+GAUSSIAN_DECREMENT = 1e-5  # Newton's, at which the best Gaussians are found
 DECREMENT = (2.0, 0.1)  # Newton's, to stop at; a small table gets two further steps, a large none
 
 Profile = Callable[[Tensor], Tensor]  # t (k,) ↦ Σ_i E A(η_i + column_i · t), in float64
@@ -120,25 +120,16 @@ class CanonicalGLM(GLM):
             loss = self.family.total(eta.clone(), self.y, self.weights)
             return float(loss) + priors.penalty(theta).sum(), eta
 
-        theta = priors.loc
-        value, eta = evaluate(theta)
-        for _ in range(NEWTON_STEPS):
+        def direction(theta: Array, eta: Tensor) -> Direction[tuple[Tensor, Array]]:
             residuals, weights = map(self.weighted, self.family.derivatives(eta, self.y))
             _, slope, bend = priors.derivatives(theta)
             gradient = (design.columns @ residuals).double().cpu().numpy() + slope
             step = self.shift(weights, np.abs(bend), gradient).step
-            if not -gradient @ step > DECREMENT[design.n * design.m > PIECE]:
-                theta = theta + np.nan_to_num(step)
-                break
-            for _ in range(HALVINGS):
-                trial, eta = evaluate(theta + step)
-                if trial < value:
-                    break
-                step = step / 2
-            else:
-                break
-            theta, value = theta + step, trial
-        return theta, self._sds(weights, bend)
+            return Direction(step, -gradient @ step, (weights, bend))
+
+        tolerance = DECREMENT[design.n * design.m > PIECE]
+        theta, last, converged = damped_newton(evaluate, direction, priors.loc, tolerance)
+        return theta + last.step if converged else theta, self._sds(*last.hessian)
 
     def _sds(self, weights: Tensor, bend: Array) -> Array:
         return (self.design.column_sums(weights.expand(2, -1))[1] + np.abs(bend)) ** -0.5
@@ -168,7 +159,7 @@ class CanonicalGLM(GLM):
         """
         design, m = self.design, self.design.m
 
-        def evaluate(point: Array) -> tuple[float, Tensor, Array]:
+        def evaluate(point: Array) -> tuple[float, tuple[Tensor, Array]]:
             mean, sd = point[:m], point[m:]
             table = design.row_sums(design.tensor(np.array([mean, sd**2, 0 * sd, 0 * sd])))
             table[0] += 0 if self.offset is None else self.offset
@@ -178,11 +169,10 @@ class CanonicalGLM(GLM):
             losses, prior = self.weighted(losses), self.priors.derivatives(mean)
             prior[2] = np.abs(prior[2])
             own = prior[0] + prior[2] * sd**2 / 2 - np.log(sd)
-            return float(losses[0].sum()) + own.sum(), losses, prior
+            return float(losses[0].sum()) + own.sum(), (losses, prior)
 
-        point = np.append(theta, sds if m > WIDE else np.minimum(sds, 1 / design.largest))
-        value, losses, prior = evaluate(point)
-        for _ in range(NEWTON_STEPS):
+        def direction(point: Array, terms: tuple[Tensor, Array]) -> Direction[None]:
+            losses, prior = terms
             sd, (pull, bend) = point[m:], design.column_sums(losses[1:3]) + prior[1:]
             gradient = np.append(pull, bend * sd - 1 / sd)
             if m > WIDE:  # each sd is then a small part of η's, and follows its own curvature
@@ -191,16 +181,11 @@ class CanonicalGLM(GLM):
                 hessian = self.coupled(losses, sd)
                 hessian[np.diag_indices(2 * m)] += np.append(prior[2], bend + sd**-2.0)
                 step = solve_shift(hessian, gradient).step
-            if not -gradient @ step > SETTLED:
-                break
-            step /= max(1.0, 2 * (-step[m:] / sd).max())  # no sd falls by more than half
-            for _ in range(HALVINGS):
-                if (trial := evaluate(point + step))[0] < value:
-                    break
-                step /= 2
-            else:
-                break
-            point, (value, losses, prior) = point + step, trial
+            excess = max(1.0, 2 * (-step[m:] / sd).max())  # no sd falls by more than half
+            return Direction(step / excess, -gradient @ step, None)
+
+        start = np.append(theta, sds if m > WIDE else np.minimum(sds, 1 / design.largest))
+        point = damped_newton(evaluate, direction, start, GAUSSIAN_DECREMENT).point
         return point[:m], point[m:]
 
     def coupled(self, losses: Tensor, sds: Array) -> Array:
@@ -217,7 +202,7 @@ class CanonicalGLM(GLM):
         )
 
 
-class CanonicalAverage(Average):
+class CanonicalAverage(InterpolatedAverage):
     """Keeps the law of every row's predictor, which one block's move updates in O(n)."""
 
     potential: CanonicalGLM
@@ -310,14 +295,8 @@ class CanonicalAverage(Average):
     def hessian(self) -> Array:
         return self.potential.design.gram(self._losses[2]) + np.diag(self._prior[2])
 
-    def field(self, j: int) -> Field:
-        if j not in self._fields:
-            self._fields[j] = self._spliced(j) or self._summed(j, None)
-        return self._fields[j].again()
-
-    @cached_property
-    def _fields(self) -> dict[int, InterpolatedField]:
-        return {}
+    def interpolate(self, j: int) -> InterpolatedField:
+        return self._spliced(j) or self._summed(j, None)
 
     @cached_property
     def _splits(self) -> dict[int, tuple[Array, InterpolatedField] | None]:

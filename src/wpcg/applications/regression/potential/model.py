@@ -25,7 +25,6 @@ from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Potential
 from wpcg.core.translation import Factored
 
-NEWTON_STEPS, HALVINGS = 100, 60  # far more than a convex V needs
 FLAT = 1000  # columns, from which a wide table's Hessian is never formed
 NUDGE = 1e-4  # of a log parameter, for second derivatives as differences of first ones
 

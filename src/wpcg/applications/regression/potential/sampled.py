@@ -15,14 +15,14 @@ from torch.distributions import AffineTransform, Distribution, LogNormal, Transf
 
 from wpcg.applications.regression.potential.design import PIECE
 from wpcg.applications.regression.potential.family import Own, row_sum
-from wpcg.applications.regression.potential.model import GLM, HALVINGS, NEWTON_STEPS, coupling
-from wpcg.core.fields import Field
+from wpcg.applications.regression.potential.model import GLM, coupling
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import cumulants
 from wpcg.core.potential import Average, Lipschitz
 from wpcg.core.problem import Block
 from wpcg.core.translation import solve_shift
-from wpcg.numerics.piecewise import InterpolatedField
+from wpcg.numerics.newton import Direction, damped_newton
+from wpcg.numerics.piecewise import InterpolatedAverage, InterpolatedField
 
 CELLS = 2**13  # draws × rows of the coarsest rule: more is slower, fewer is refined more often
 MOST_WORK = 2**23  # draws × rows × blocks, beyond which no finer rule is tried
@@ -72,32 +72,26 @@ class SampledGLM(GLM):
     def mode(self) -> tuple[Array, Array]:
         """By damped Newton steps."""
 
-        def evaluate(z: Array, gradient: bool = False) -> tuple[float, Array]:
-            value, slope = self.linked(self.design.tensor(z)[None], gradient)
-            return float(value), slope[0].double().cpu().numpy()
+        def evaluate(z: Array) -> tuple[float, Tensor]:
+            point = self.design.tensor(z)[None]
+            return float(self.linked(point)[0]), point
 
-        z = self._guess
-        for _ in range(NEWTON_STEPS):
-            (value, gradient), hessian = evaluate(z, True), self.linked_hessian(z)
+        def direction(z: Array, point: Tensor) -> Direction[Array]:
+            gradient = self.linked(point, gradient=True)[1][0].double().cpu().numpy()
+            hessian = self.linked_hessian(z)
             step = solve_shift(hessian, gradient).step
-            if not -gradient @ step > DECREMENT:
-                break
-            step /= max(1.0, np.abs(step[self.size :]).max(initial=0) / LONGEST)
-            for _ in range(HALVINGS):
-                if evaluate(z + step)[0] < value:
-                    break
-                step /= 2
-            else:
-                break
-            z = z + step
-        return z, np.abs(hessian.diagonal()) ** -0.5
+            excess = max(1.0, np.abs(step[self.size :]).max(initial=0) / LONGEST)
+            return Direction(step / excess, -gradient @ step, hessian)
+
+        z, last, _ = damped_newton(evaluate, direction, self._guess, DECREMENT)
+        return z, np.abs(last.hessian.diagonal()) ** -0.5
 
     def lipschitz(self, marginals: Sequence[Marginal]) -> Lipschitz:
         """Estimated at the mode."""
         return Lipschitz(coupling(self.linked_hessian(self.mode[0])), estimated=True)
 
 
-class SampledAverage(Average):
+class SampledAverage(InterpolatedAverage):
     """Keeps the draws of every row's predictor, which one block's move updates in O(draws · n)."""
 
     potential: SampledGLM
@@ -183,16 +177,7 @@ class SampledAverage(Average):
             total += float(weights.double() @ self._rest(j, points[:, 0])) - centre
         return float(loss) + total + float(self._prior[0].sum())
 
-    @cached_property
-    def _fields(self) -> dict[int, InterpolatedField]:
-        return {}
-
-    def field(self, j: int) -> Field:
-        if j not in self._fields:
-            self._fields[j] = self._table(j)
-        return self._fields[j].again()
-
-    def _table(self, j: int) -> InterpolatedField:
+    def interpolate(self, j: int) -> InterpolatedField:
         marginal, link = self.marginals[j], self.blocks[j].domain.link
         function = self._coefficient(j) if j < self.potential.size else self._auxiliary(j)
         if isinstance(marginal, QuantileMarginal):

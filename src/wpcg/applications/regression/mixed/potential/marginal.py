@@ -17,6 +17,7 @@ from wpcg.applications.regression.mixed.potential.model import MixedModel
 from wpcg.applications.regression.mixed.potential.nesting import Nest
 from wpcg.applications.regression.mixed.potential.working import ROUNDING, NestModel, WorkingModel
 from wpcg.core.marginals import Array
+from wpcg.numerics.newton import backtrack
 
 Batched = Callable[[Array], Array]  # from points (batch, m) to values (batch,)
 
@@ -200,9 +201,12 @@ def _newton_step(function: Batched, point: Array) -> tuple[Array, Array]:
     bends, vectors = np.linalg.eigh(hessian / DIFFERENCE**2)
     bends, gradient = np.abs(bends).clip(min=FLATTEST), (up - down) / (2 * DIFFERENCE)
     step = -vectors @ (gradient @ vectors / bends).clip(-LONGEST_STEP, LONGEST_STEP)
-    trials = np.array([0, 1, 0.4, 0.1])[:, None] * step
-    best = np.nan_to_num(function(point + trials), nan=np.inf, neginf=np.inf).argmin()
-    return trials[best], vectors * bends @ vectors.T
+    level = np.nan_to_num(values[0], nan=np.inf, neginf=np.inf)
+    # The next round changes the function, so a step that must be far shorter is not worth taking.
+    _, length, lower = backtrack(
+        lambda t: function(point + t * step)[0], lambda new, _: -np.inf < new < level, tries=4
+    )
+    return lower * length * step, vectors * bends @ vectors.T
 
 
 def _conjugate_gradients(matrix: Batched, precondition: Batched, right: Array) -> Array:

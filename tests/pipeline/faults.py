@@ -38,9 +38,9 @@ def held(mark: int = 0, **keys):
     the file ``go``, and meanwhile the file ``held-MARK`` names its job."""
     if not (tried := Path(f"tried-{mark}")).exists():
         tried.touch()
-        from wpcg.pipeline import job
+        from wpcg.pipeline import context
 
-        solve = job.minimize
+        solve = context.minimize
 
         def holding(problem, callback, **options):
             def each_iteration(checkpoint):
@@ -53,7 +53,7 @@ def held(mark: int = 0, **keys):
 
             return solve(problem, callback=each_iteration, **options)
 
-        job.minimize = holding
+        context.minimize = holding
     return faulty(**keys)
 
 

@@ -15,9 +15,9 @@ from omegaconf import OmegaConf
 import wpcg
 from tests.pipeline.support import OFFLINE, ROOT, SDE, only, run_folders
 from wpcg.pipeline.config.compose import compose
-from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import prepare
 from wpcg.pipeline.config.sources import create_hydra
+from wpcg.pipeline.config.sweep_loader import SweepLoader
 
 EXPERIMENT = """\
 # @package _global_
@@ -194,7 +194,7 @@ def test_an_override_means_what_was_typed(override, multirun, value):
 def test_a_jobs_config_is_the_one_that_hydra_composes(overrides):
     GlobalHydra.instance().clear()
     hydra = create_hydra()
-    master, loader = compose(hydra, "config", []), JobLoader(hydra.config_loader)
+    master, loader = compose(hydra, "config", []), SweepLoader(hydra.config_loader)
     loader.load_sweep_config(master, [*overrides, "iterations=3"])  # must leave no trace
     ours, theirs = (x.load_sweep_config(master, overrides) for x in (loader, hydra.config_loader))
     assert OmegaConf.to_container(ours) == OmegaConf.to_container(theirs)

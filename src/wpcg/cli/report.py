@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from wpcg.core import printing
 from wpcg.core.errors import InputError
 from wpcg.pipeline import console
 
@@ -51,7 +52,7 @@ def report(folder: Path) -> list["Section"]:
     if claims := [claim for section in sections for claim in section.claims]:
         for source, sentence in page.counts(claims).items():
             rows = [[c.verdict, c.claim] for c in claims if c.source == source]
-            console.say(f"{console.table(['verdict', 'claim'], rows)}\n{sentence}\n")
+            console.say(f"{printing.table(['verdict', 'claim'], rows)}\n{sentence}\n")
         if any(claim.preset == "quick" for claim in claims):
             console.say("This is a smoke run: it cannot judge, so every claim is inconclusive.")
     console.say(f"Report: {console.near(path)}")

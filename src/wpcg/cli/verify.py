@@ -15,17 +15,16 @@ import yaml
 from wpcg.core.errors import InputError, check_positive
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, flatten, read_json
 from wpcg.pipeline.record.folders import Record
 
 if TYPE_CHECKING:
-    from wpcg.pipeline.job import Outcome
+    from wpcg.pipeline.runner import Ending
 
 MOST_LINES = 8  # of differences in one part, so that the verdict stays on the screen
 TOLERANCE = 1e-9  # leaves room for the rounding of another processor, and no more
-MOST_ERRORS = 5  # standard errors between two posteriors; chance gives that once in a million
-TAIL_ERROR = 3  # the standard error of a 2.5% quantile, in those of a mean
 SAME_ANSWER = 0.01  # in sds: what two converged runs of different code may differ by
 
 
@@ -48,12 +47,12 @@ def main(argv: Sequence[str]) -> int:
     _show("files", faults["files"], f"intact{_unlisted(folder, stored)}")
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
-            outcome = _rerun(folder, stored, args.moved, scratch)
-            if outcome.status == "interrupted":
+            ending = _rerun(folder, stored, args.moved, scratch)
+            if ending.status == "interrupted":
                 raise KeyboardInterrupt
-            if not (outcome.result and outcome.folder):
-                raise InputError(outcome.message)
-            faults |= _compare(folder, outcome.folder, args.tolerance)
+            if not (ending.result and ending.folder):
+                raise InputError(ending.message)
+            faults |= _compare(folder, ending.folder, args.tolerance)
         except (InputError, FileNotFoundError, yaml.YAMLError) as error:
             faults["results"] = [f"not checked. {' '.join(str(error).split())}"]
             _show("results", faults["results"], "")
@@ -79,8 +78,8 @@ def _unlisted(folder: Path, stored: Record) -> str:
     return f"; not checked, having no checksum: {', '.join(shown)}" if shown else ""
 
 
-def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Outcome":
-    from wpcg.pipeline.job import Job, enter
+def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Ending":
+    from wpcg.pipeline.runner import Runner, enter
 
     config = yaml.safe_load((folder / folders.CONFIG).read_bytes())
     if digest(config) != digest(stored["config"]):
@@ -104,9 +103,10 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
                 threads=stored["threads"],
                 output_dir=scratch,
                 figures=False,
-                animate="flow" in stored["info"] and config["animate"],  # it adds times
+                # Frames that are not iterates are further work, which can change the numbers.
+                animate=not job_of(stored["info"]).iterative and config["animate"],
             )
-            return Job(settings, stored["choices"], {}, show_warning=lambda text: None).run()
+            return Runner(settings, stored["choices"], {}, show_warning=lambda text: None).run()
     finally:
         sys.path[:] = before
 
@@ -127,9 +127,10 @@ def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, li
 
     finished = then["status"] != "interrupted"
     results = _changes(then, now, ["blocks", "iterations", *(["status"] if finished else [])])
-    old, new = _numbers(folder, then), _numbers(again, now)
+    (old, old_history), (new, new_history) = _numbers(folder, then), _numbers(again, now)
     if code:  # another version may not record every column of the history
-        old = {k: v for k, v in old.items() if k in new or not k.startswith(("last", "the hist"))}
+        old_history = {name: v for name, v in old_history.items() if name in new_history}
+    old, new = old | old_history, new | new_history
     gaps = {name: _gap(values, new.get(name)) for name, values in old.items()}
     results += [
         f"{name} differs" + (f" by {gap:.3g}" if gap < np.inf else "")
@@ -153,32 +154,13 @@ def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, li
 
 
 def _shift(folder: Path, again: Path) -> float:
-    """How far two converged runs' means and sds lie apart, in sds; infinite for any other pair."""
+    """How far two runs' answers lie apart, in sds; infinite if their objectives differ."""
     from wpcg.pipeline.record.storage import load
 
     then, now = load(folder), load(again)
-    a, b = (result.summary()[["mean", "sd"]] for result in (then, now))
-    if {then.status, now.status} != {"converged"} or not a.index.equals(b.index):
-        return np.inf
     if _gap(then.objective, now.objective) > SAME_ANSWER:
         return np.inf
-    if then.posterior is not None:
-        if now.posterior is None or then.posterior.reliable != now.posterior.reliable:
-            return np.inf
-        if not _same_posterior(then.posterior.summary(), now.posterior.summary()):
-            return np.inf
-    gaps = np.abs(a.to_numpy() - b.to_numpy())
-    with np.errstate(all="ignore"):
-        return float(np.where(gaps > 0, gaps / a[["sd"]].to_numpy(), gaps).max())
-
-
-def _same_posterior(a: Any, b: Any) -> bool:
-    """Whether two summaries' means and intervals agree within their Monte Carlo error."""
-    if not a.index.equals(b.index):
-        return False
-    error = a["sd"] * np.sqrt(1 / a["ess"] + 1 / b["ess"])
-    scales = {"mean": 1.0, "lower": TAIL_ERROR, "upper": TAIL_ERROR}
-    return all(((a[k] - b[k]).abs() <= MOST_ERRORS * s * error).all() for k, s in scales.items())
+    return job_of(then.info).distance(then, now)
 
 
 def _changes(then: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str]) -> list[str]:
@@ -189,21 +171,20 @@ def _changes(then: Mapping[str, Any], now: Mapping[str, Any], keys: Sequence[str
     ]
 
 
-def _numbers(folder: Path, summary: Record) -> dict[str, Any]:
-    """Every stored number but the times, by a name for the report."""
+def _numbers(folder: Path, summary: Record) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Every stored number but the times, by a name for the report: the answer's, the history's."""
     from wpcg.pipeline.record.storage import load
 
     result = load(folder)
     figures: dict[str, Any] = {"objective": result.objective, **result.metrics}
-    figures |= {f"last {name}": v for name, v in summary["last"].items() if name != "seconds"}
     for block, marginal in result.marginals.items():
         figures[f"the mean of {block}"] = marginal.mean
         figures[f"the covariance of {block}"] = marginal.cov
         figures |= {f"{block}'s array {k}": v for k, v in marginal.to_arrays().items()}
-    for name, draws in (result.posterior.draws if result.posterior else {}).items():
-        figures[f"the posterior of {name}"] = draws
-    history = result.history.drop(columns="seconds")
-    return figures | {f"the history of {name}": history[name] for name in history}
+    columns = result.history.drop(columns="seconds")
+    history = {f"last {name}": v for name, v in summary["last"].items() if name != "seconds"}
+    history |= {f"the history of {name}": columns[name] for name in columns}
+    return figures | job_of(result.info).numbers(result), history
 
 
 def _gap(stored: Any, rerun: Any) -> float:

@@ -18,6 +18,10 @@ class WpcgWarning(UserWarning):
     """Something that a user should know before trusting a result."""
 
 
+class MeanFieldCaveat(str):
+    """The text of a warning that holds only while mean field stands in for the posterior."""
+
+
 def check_positive(name: str, value: object, *, zero: bool = False) -> None:
     """Refuse anything but a finite number above zero (or at zero, if ``zero``)."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan

@@ -114,8 +114,11 @@ class Problem:
         return all(plain) and not self.features
 
     def tables(self, answer: Any) -> Mapping[str, "pd.DataFrame"]:
-        """The problem's own tables of a run's answer, by file name. A run stores them."""
-        return self.artifacts(answer) if self.artifacts else {}
+        """The problem's own tables of a run's answer, by file name. A run stores them.
+
+        If there are none it stores ``artifacts``, which are given the ``Result`` whatever the job.
+        """
+        return {}
 
     def figures(self, answer: Any) -> Mapping[str, "Figure"]:
         """The problem's own figures of a run's answer, by name. A run stores them."""

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack
 
 from wpcg.core.block import Block
+from wpcg.core.errors import MeanFieldCaveat
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.marginals.quantile import QuantileMarginal
 from wpcg.core.potential import Average
@@ -82,9 +83,10 @@ def narrowness_warning(names: Sequence[str], response: LinearResponse | None) ->
     if response is None or not (widening := response.widening).max() > NARROW:
         return []
     others = int((widening > NARROW).sum()) - 1
-    return [
+    text = (
         f"Mean field is too narrow here because parameters are correlated: the posterior sd of "
         f"{names[int(widening.argmax())]!r} is about {widening.max():.3g} times the one found"
         + (f", and {others} more exceed {NARROW} times" if others else "")
         + ". Use corrected_sd in the summary, or wpcg.infer."
-    ]
+    )
+    return [MeanFieldCaveat(text)]

@@ -7,6 +7,7 @@ from contextlib import suppress
 from importlib import resources
 from pathlib import Path
 
+from wpcg.core import printing
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
 from wpcg.pipeline import console, rerun, signals
@@ -98,9 +99,9 @@ def _show_trouble(jobs: list[Record]) -> None:
 
 def _show(ranking: Ranking) -> None:
     header, rows = ranking.table()
-    console.say(f"\n{ranking.title}\n{console.table(header, rows[: console.MOST_ROWS])}")
-    if len(rows) > console.MOST_ROWS:
-        console.say(f"... and {len(rows) - console.MOST_ROWS:,} more in {RANKING}")
+    console.say(f"\n{ranking.title}\n{printing.table(header, rows[: printing.MOST_ROWS])}")
+    if len(rows) > printing.MOST_ROWS:
+        console.say(f"... and {len(rows) - printing.MOST_ROWS:,} more in {RANKING}")
     for line in ranking.verdict():
         console.say(line)
 
@@ -111,13 +112,13 @@ def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Rec
     for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
         place = {"order": order, "rank": setting.rank, "status": trial.status}
         jobs[trial]["place"] = place | {"iterations": trial.iterations, "seconds": trial.seconds}
-    tables = [(r, *r.table()) for r in rankings[: console.MOST_ROWS]]
+    tables = [(r, *r.table()) for r in rankings[: printing.MOST_ROWS]]
     return {
         "rankings": [
             {
                 "title": r.title,
                 "verdict": r.verdict(),
-                "table": [header, *rows[: console.MOST_ROWS]],
+                "table": [header, *rows[: printing.MOST_ROWS]],
             }
             for r, header, rows in tables
         ]

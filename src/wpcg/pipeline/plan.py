@@ -12,9 +12,9 @@ from wpcg.core.problem import Problem
 from wpcg.diagnostics.ranking import is_seed, label
 from wpcg.pipeline.config.compose import activate, choices_of, plain_errors, settings_of
 from wpcg.pipeline.config.hydra_internals import Hydra
-from wpcg.pipeline.config.jobs import JobLoader
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.config.sweep_loader import SweepLoader
 from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.task import job_key
@@ -29,7 +29,7 @@ class Plan:
 
     hydra: Hydra
     master: DictConfig
-    loader: JobLoader
+    loader: SweepLoader
     jobs: dict[str, Record] = field(default_factory=dict)
     impossible: dict[str, Record] = field(default_factory=dict)  # each with its ``message``
     swept: list[str] = field(default_factory=list)
@@ -85,7 +85,7 @@ class Plan:
         problems: dict[str, dict[str, Settings]] = {}
         for key, settings in jobs.items():
             own = settings.problem["_target_"].startswith("wpcg.")
-            if settings.solver["_target_"] and not settings.evolves and (own or trusted):
+            if settings.solver["_target_"] and settings.job().iterative and (own or trusted):
                 unseeded = {k: v for k, v in settings.problem.items() if not is_seed(k)}
                 problems.setdefault(digest(unseeded), {})[key] = settings
         found: dict[str, str | None] = {}

@@ -11,6 +11,7 @@ from wpcg.core.errors import InputError
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders, storage
 from wpcg.pipeline.record.files import lock_for
 from wpcg.pipeline.record.folders import Record
@@ -86,8 +87,8 @@ def _replaced(folder: Path, key: str, force: bool) -> LockedRun | None:
 
 
 def _done(record: Record) -> int:
-    """The iterations that count against a limit. A flow's time steps do not."""
-    return 0 if "flow" in record["info"] else int(record["iterations"])
+    """The iterations that count against a limit. The steps of other work do not."""
+    return int(record["iterations"]) if job_of(record["info"]).iterative else 0
 
 
 def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) -> LockedRun | None:

@@ -17,10 +17,10 @@ from wpcg.pipeline import console, startup
 from wpcg.pipeline.config.compose import compose, plain, plain_errors
 from wpcg.pipeline.config.help import help_text
 from wpcg.pipeline.config.hydra_internals import Hydra, get_args_parser
-from wpcg.pipeline.config.jobs import master_config
 from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.config.sources import create_hydra
+from wpcg.pipeline.config.sweep_loader import master_config
 from wpcg.pipeline.single import SingleRun
 from wpcg.pipeline.tracking.tracker import Trackers
 

@@ -20,9 +20,9 @@ from wpcg.pipeline.record.files import checksum
 from wpcg.pipeline.tracking.tracker import Trackers
 
 if TYPE_CHECKING:
-    from wpcg.applications.posteriors.inference.posterior import Posterior
+    from wpcg.driver.job import Job
     from wpcg.driver.result import Result
-    from wpcg.pipeline.job import Outcome
+    from wpcg.pipeline.runner import Ending
 
 SKIPPED = "Skipped: this run is already finished. force=true reruns it."
 PATIENCE = 2.0  # seconds of solving before MLflow loads: live curves against an early answer
@@ -48,15 +48,15 @@ class SingleRun:
             callbacks, variables = Callbacks(config), config.hydra.job.env_set
         callbacks.on_run_start(config=config, config_name=name)
         with env_override(variables):
-            callbacks.on_job_start(config=config, task_function=lambda _: self._outcome())
+            callbacks.on_job_start(config=config, task_function=lambda _: self._status())
             try:
-                status, bad_input = self._outcome()
+                status, bad_input = self._status()
             finally:
                 self._stop_timer()
             self._mirror()
-            ending = self._job_return(status)
-            callbacks.on_job_end(config=config, job_return=ending)
-        callbacks.on_run_end(config=config, config_name=name, job_return=ending)
+            returned = self._job_return(status)
+            callbacks.on_job_end(config=config, job_return=returned)
+        callbacks.on_run_end(config=config, config_name=name, job_return=returned)
         if self._folder:
             log = f" (details in {folders.LOG})" if status == "failed" else ""
             console.say(f"\nRun folder: {console.near(self._folder)}{log}")
@@ -65,7 +65,7 @@ class SingleRun:
             return signals.exit_status(), self._folder
         return 0 if status in folders.USABLE else 2 if bad_input else 1, self._folder
 
-    def _outcome(self) -> tuple[str, bool]:
+    def _status(self) -> tuple[str, bool]:
         """The run's status, and whether bad input is to blame for it."""
         root = self.destination.root
         with plain_errors():
@@ -79,40 +79,40 @@ class SingleRun:
             self._folder = (root / receipt.folder).resolve()
             return receipt.status, False
 
-        outcome = self._solve(place)
-        whole = outcome.result and outcome.status != "interrupted" and not signals.received
+        ending = self._solve(place)
+        whole = ending.result and ending.status != "interrupted" and not signals.received
         # The second look finds a file that changed while the run read it.
-        if whole and outcome.folder and path and path == receipts.path_for(root, *identity):
+        if whole and ending.folder and path and path == receipts.path_for(root, *identity):
             with suppress(OSError, ValueError):  # ValueError: a folder on another drive
-                where = os.path.relpath(outcome.folder, root)
-                seal = checksum(outcome.folder / folders.SUMMARY)
-                said = (outcome.status, self._answer, self._warnings)
+                where = os.path.relpath(ending.folder, root)
+                seal = checksum(ending.folder / folders.SUMMARY)
+                said = (ending.status, self._answer, self._warnings)
                 receipts.write(path, receipts.Receipt(where, seal, *said))
-        return outcome.status, outcome.bad_input
+        return ending.status, ending.bad_input
 
-    def _solve(self, place: Path | None) -> "Outcome":
+    def _solve(self, place: Path | None) -> "Ending":
         startup.load_library()
-        from wpcg.pipeline.job import Job
+        from wpcg.pipeline.runner import Runner
 
         with signals.caught():
             with signals.interruptible():
                 settings = settings_of(self.config)
             self.destination.create()
-            outcome = Job(
+            ending = Runner(
                 settings,
                 choices_of(self.config.hydra),
                 self.origin,
                 place=place,
                 on_folder=self._begun,
-                on_posterior=self._show_posterior,
+                on_preview=self._preview,
                 on_answer=self._show,
                 show_warning=self._warn,
             ).run()
-            self._folder = outcome.folder
-            if not outcome.result:
-                label = "Error" if outcome.status == "failed" else outcome.status
-                console.say(f"{label}: {outcome.message}", error=True)
-        return outcome
+            self._folder = ending.folder
+            if not ending.result:
+                label = "Error" if ending.status == "failed" else ending.status
+                console.say(f"{label}: {ending.message}", error=True)
+        return ending
 
     def _place(self) -> Path | None:
         """The folder that ``hydra.run.dir`` asks for, if it has been set."""
@@ -127,17 +127,16 @@ class SingleRun:
         self._warnings.append(message)
         console.warn(message)
 
-    def _show_posterior(self, posterior: "Posterior", level: float) -> None:
-        self._shown = console.describe_posterior(posterior, level) + "\n"
-        console.say(self._shown.rstrip())
+    def _preview(self, text: str) -> None:
+        self._shown = text + "\n"
+        console.say(text.rstrip())
 
-    def _show(self, result: "Result", skipped: bool) -> None:
-        self._answer = console.describe(result)
+    def _show(self, job: "Job", result: "Result", skipped: bool) -> None:
+        self._answer = job.describe(result)
         rest = self._answer.removeprefix(self._shown)
         console.say(f"{SKIPPED}\n{rest}" if skipped else rest)
-        if result.status == "max_iterations" and result.flow is None:
-            what = "Not converged" if result.posterior is None else "Mean field has not converged"
-            self._warn(f"{what}. {result.message}")
+        if shortfall := job.shortfall(result):
+            self._warn(shortfall)
         self._stop_timer()
         self._mirror()  # MLflow now loads while the files are written
 
@@ -159,16 +158,18 @@ class SingleRun:
     def _job_return(self, status: str) -> JobReturn:
         """What Hydra's callbacks are told. As in a sweep, the job's value is its objective."""
         hydra = self.config.hydra
-        ending = JobReturn(list(hydra.overrides.task), self.config, task_name=hydra.job.name)
-        ending.hydra_cfg = OmegaConf.masked_copy(self.config, "hydra") if hydra.callbacks else None
+        returned = JobReturn(list(hydra.overrides.task), self.config, task_name=hydra.job.name)
+        returned.hydra_cfg = (
+            OmegaConf.masked_copy(self.config, "hydra") if hydra.callbacks else None
+        )
         if self._folder:
             with open_dict(hydra.runtime):
                 hydra.runtime.output_dir = str(self._folder).replace("${", r"\${")
-            ending.working_dir = str(self._folder)
+            returned.working_dir = str(self._folder)
         if self._folder and status in folders.USABLE:
-            ending.status = JobStatus.COMPLETED
-            ending.return_value = float(folders.read_summary(self._folder)["objective"])
+            returned.status = JobStatus.COMPLETED
+            returned.return_value = float(folders.read_summary(self._folder)["objective"])
         else:
-            ending.status = JobStatus.FAILED
-            ending.return_value = RuntimeError(f"The run's status is {status}.")
-        return ending
+            returned.status = JobStatus.FAILED
+            returned.return_value = RuntimeError(f"The run's status is {status}.")
+        return returned

@@ -26,6 +26,6 @@ def uncollected() -> Iterator[None]:
 def load_library() -> None:
     """Import torch and the solvers."""
     with uncollected(), signals.caught():  # torch does not survive an interrupted import
-        importlib.import_module("wpcg.pipeline.job")
+        importlib.import_module("wpcg.pipeline.runner")
     if signals.received:
         raise KeyboardInterrupt

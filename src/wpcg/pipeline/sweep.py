@@ -20,9 +20,9 @@ from wpcg.core.errors import InputError
 from wpcg.pipeline import console, launchers, signals
 from wpcg.pipeline.config.compose import plain, plain_errors
 from wpcg.pipeline.config.hydra_internals import Callbacks, Hydra
-from wpcg.pipeline.config.jobs import JobLoader, typed_overrides
 from wpcg.pipeline.config.overrides import split
 from wpcg.pipeline.config.settings import Destination
+from wpcg.pipeline.config.sweep_loader import SweepLoader, typed_overrides
 from wpcg.pipeline.launchers import Batch
 from wpcg.pipeline.overview import conclude, warn_once
 from wpcg.pipeline.plan import Plan
@@ -47,7 +47,7 @@ def run_sweep(
     hydra: Hydra, master: DictConfig, destination: Destination, origin: Record, tracker: Tracker
 ) -> tuple[int, Path]:
     """Run every job; return the exit status and the sweep's folder."""
-    loader, name = JobLoader(hydra.config_loader), master.hydra.job.config_name
+    loader, name = SweepLoader(hydra.config_loader), master.hydra.job.config_name
     optimiser = "BasicSweeper" not in master.hydra.sweeper._target_
     with plain_errors():
         _check_size(

@@ -15,7 +15,7 @@ from omegaconf import DictConfig
 
 from wpcg.pipeline import console, launchers, signals
 from wpcg.pipeline.config.compose import choices_of, settings_of
-from wpcg.pipeline.config.jobs import typed_overrides
+from wpcg.pipeline.config.sweep_loader import typed_overrides
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
@@ -60,7 +60,7 @@ class Task:
         self, config: DictConfig, choices: dict[str, str], overrides: list[str], local: bool
     ) -> float | None:
         """None if the job was cut short."""
-        from wpcg.pipeline.job import Job, enter
+        from wpcg.pipeline.runner import Runner, enter
 
         enter(self.origin)
         stat = (path := self.sweep / folders.SWEEP).stat()
@@ -74,7 +74,7 @@ class Task:
                 folders.write_job(self.sweep, number, "running", folder)
 
         started(None)
-        job = Job(
+        runner = Runner(
             settings_of(config),
             choices,
             self.origin | {"overrides": overrides},
@@ -88,20 +88,23 @@ class Task:
             tell=lambda text: console.say(f"{label}: {text}"),
             show_warning=lambda text: None,  # shown once for the whole sweep, at its end
         )
-        outcome = job.run()
-        ending = {key: getattr(outcome, key) for key in ("message", "skipped", "bad_input")}
+        ending = runner.run()
+        facts = {
+            "message": ending.message,
+            "skipped": ending.skipped,
+            "bad_input": ending.bad_input,
+            "warnings": runner.warnings,
+        }
         try:
-            folders.write_job(
-                self.sweep, number, outcome.status, outcome.folder, **ending, warnings=job.warnings
-            )
+            folders.write_job(self.sweep, number, ending.status, ending.folder, **facts)
         except OSError as error:
             console.warn(f"{label} could not be recorded. {console.explain(error)}")
-        skipped = "skipped, already finished: " if outcome.skipped else ""
-        cause = f" ({outcome.message})" if outcome.status == "failed" else ""
-        console.say(f"{label}: {skipped}{outcome.status}{cause}")
-        if outcome.status == "interrupted":
+        skipped = "skipped, already finished: " if ending.skipped else ""
+        cause = f" ({ending.message})" if ending.status == "failed" else ""
+        console.say(f"{label}: {skipped}{ending.status}{cause}")
+        if ending.status == "interrupted":
             return None
-        return outcome.result.objective if outcome.result else math.nan
+        return ending.result.objective if ending.result else math.nan
 
 
 @lru_cache(maxsize=1)

@@ -31,8 +31,6 @@ CELLS = 2000  # of a coefficient's final density; their width adds under 1e-10 t
 
 def independent_solution(problem: Problem, config: Mapping[str, Any]) -> Reference | None:
     """ρ* from the problem's ``config`` and data; None for a problem that is not the paper's."""
-    if problem.solution is not None:
-        return Reference(problem.solution, problem.minimum, "closed form")
     maker, found = str(config["_target_"]).rpartition(".")[2], None
     if maker == "charged_species":
         found = species_equilibrium(config)

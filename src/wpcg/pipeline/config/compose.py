@@ -102,7 +102,7 @@ def _no_such_option(error: MissingConfigException) -> str:
 def _accepted(group: str, target: str | None) -> list[str]:
     """The keys that a group's function or class takes; the top-level keys for any other group."""
     if group not in GROUPS:
-        return list(flatten(Settings(problem={}, scheme={}, solver={}, step={}).as_dict()))
+        return list(flatten(Settings.defaults()))
     with suppress(ImportError, AttributeError, ValueError, TypeError):
         parameters = inspect.signature(pkgutil.resolve_name(str(target))).parameters
         return [f"{group}.{name}" for name in parameters]

@@ -3,14 +3,15 @@
 import os
 import pkgutil
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from wpcg.applications.posteriors.inference import applies
 from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.driver.job import Job
 from wpcg.pipeline.config.credentials import hide
-from wpcg.pipeline.config.schema import arguments
+from wpcg.pipeline.config.schema import arguments, unknown_key
+from wpcg.pipeline.jobs import JOBS
 from wpcg.pipeline.record.folders import HOUSEKEEPING
 from wpcg.released import current_target
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 GROUPS = ("problem", "scheme", "solver", "step")
 LONGEST_EXPERIMENT = 200  # characters; MLflow's column holds 256
-MOST_DRAWS = 10**7  # 80 MB a parameter
 MOST_THREADS = 1024  # more than any machine has cores, so a typing slip
 
 
@@ -75,13 +75,6 @@ class InjectedErrors:
     rate: float = 0.5
 
 
-@dataclass(frozen=True)
-class Evolution:
-    times: list[float] | float | None = None
-    accuracy: float = 1e-3
-    max_cells: int = 512**2
-
-
 @dataclass(frozen=True, kw_only=True)
 class Settings(Destination):
     """The keys of conf/config.yaml. The defaults let a config stored before a key existed open."""
@@ -98,10 +91,7 @@ class Settings(Destination):
     diagnostics: int = 1
     reference: Literal["auto", "independent", "none"] = "auto"
     uncertainty: bool = True
-    infer: bool = False  # as in the configs that lack the key; conf/config.yaml turns it on
-    draws: int = 4000
-    effort: float = 1.0
-    evolve: Evolution = Evolution()
+    jobs: tuple[Job, ...] = tuple(kind() for kind in JOBS)  # their fields are keys of the config
     device: str = "cpu"
     dtype: Literal["float64", "float32"] = "float64"
     threads: int | None = None
@@ -114,12 +104,16 @@ class Settings(Destination):
     @classmethod
     def parse(cls, config: Mapping[str, Any]) -> Self:
         """Refuses a wrong key or value without reading any data."""
-        settings = super().parse(config)
+        known, rest, jobs = cls.defaults(), dict(config), []
+        if unknown := [str(key) for key in config if key not in known]:
+            raise InputError(unknown_key(unknown[0], known))
+        for kind in JOBS:
+            own = {key.name: rest.pop(key.name) for key in fields(kind) if key.name in rest}
+            jobs.append(kind(**arguments(kind, own, "")))
+        settings = cls(**arguments(cls, rest, ""), jobs=tuple(jobs))
         check_count("seed", settings.seed, least=0)
         check_count("diagnostics", settings.diagnostics, least=0)
         check_positive("checkpoint_seconds", settings.checkpoint_seconds, zero=True)
-        check_count("draws", settings.draws, most=MOST_DRAWS)
-        check_positive("effort", settings.effort)
         if settings.iterations is not None:
             check_count("iterations", settings.iterations, least=0)
         if settings.tolerance is not None:
@@ -131,29 +125,34 @@ class Settings(Destination):
         settings.options()
         return settings
 
+    @classmethod
+    def defaults(cls) -> dict[str, Any]:
+        """Every key that a config may have."""
+        return cls(problem={}, scheme={}, solver={}, step={}).as_dict()
+
     def as_dict(self) -> dict[str, Any]:
-        return dict.fromkeys(GROUPS) | asdict(self)  # the choices come first
+        config: dict[str, Any] = dict.fromkeys(GROUPS)  # the choices come first
+        for key, value in asdict(self).items():
+            for part in value if key == "jobs" else [{key: value}]:
+                config |= part
+        return config
 
-    @property
-    def evolves(self) -> bool:
-        return self.evolve.times is not None
-
-    def infers(self, problem: "Problem") -> bool:
-        return self.infer and not self.evolves and applies(problem)
+    def job(self, problem: "Problem | None" = None) -> Job:
+        """What the run is to do; without its problem, as far as the config alone can tell."""
+        return next(job for job in reversed(self.jobs) if job.takes(problem))
 
     def essentials(self, problem: "Problem") -> dict[str, Any]:
         """What identifies a run. ``iterations`` does not, so that raising it continues one."""
-        idle = () if self.infers(problem) else ("infer", "draws", "effort")
-        left_out = (*HOUSEKEEPING, "iterations", *idle, *["evolve"] * (not self.evolves))
-        config = {key: value for key, value in self.as_dict().items() if key not in left_out}
-        return config | {"experiment": self.experiment}
+        shared = replace(self, jobs=()).as_dict()
+        config = {k: v for k, v in shared.items() if k not in (*HOUSEKEEPING, "iterations")}
+        return config | self.job(problem).identity() | {"experiment": self.experiment}
 
     def build(self) -> tuple["Problem", dict[str, Any]]:
-        """The problem, and ``options`` with a solver that accepts it. A flow needs none."""
+        """The problem, and ``options`` with a solver that accepts it, if the job needs one."""
         from wpcg.solvers.choice import check_solver, choose_solver
 
         problem, options = self.build_problem(), self.options()
-        if not self.evolves:
+        if self.job(problem).iterative:
             options["solver"] = options["solver"] or choose_solver(problem)
             check_solver(options["solver"], problem)
         return problem, options

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from wpcg.core.errors import InputError
+from wpcg.driver.job import USABLE as USABLE
 from wpcg.pipeline.record.files import (
     DamagedError,
     checksum,
@@ -30,10 +31,6 @@ PENDING = "pending.json"  # there while a run is under way, and after it failed 
 HISTORY = "history.csv"
 MARGINALS = "marginals.npz"
 UNCERTAINTY = "uncertainty.npz"
-DRAWS = "posterior.npz"
-FLOW = "flow.npz"
-POSTERIOR = "posterior.csv"
-MEAN_FIELD = "mean_field.csv"
 CHECKPOINT = "checkpoint.npz"
 CONFIG = "config.yaml"
 PROVENANCE = "provenance.json"
@@ -45,7 +42,6 @@ JOB = "job.json"
 HEADER = "header.json"  # inside an .npz file
 DATABASE = "mlflow.db"  # beside the runs and sweeps, with ARTIFACTS
 ARTIFACTS = "artifacts"
-USABLE = ("converged", "max_iterations")
 # Keys that say where and how a run is kept, and leave its numbers alone.
 HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
 _BLANK = "0" * 64

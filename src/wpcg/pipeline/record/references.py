@@ -1,11 +1,12 @@
 """Reference solutions, computed once for all the runs of a problem."""
 
+import pkgutil
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from wpcg.applications.paper.references import independent_solution
+from wpcg import applications
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.driver.reference import Reference, reference_solution
@@ -25,12 +26,19 @@ def cached_reference(
     with lock_for(path):
         with suppress(InputError):  # another job may have made it meanwhile
             return _read(path)
-        found = independent_solution(problem, config) if config else reference_solution(problem)
+        found = _independent(problem, config) if config else reference_solution(problem)
         header = {"kind": found.kind, "objective": found.objective} if found else {}
         write_files(
             path.parent, {path.name: storage.pack(found.marginals if found else [], header)}
         )
     return _read(path)
+
+
+def _independent(problem: Problem, config: Mapping[str, Any]) -> Reference | None:
+    if problem.solution is not None:
+        return Reference(problem.solution, problem.minimum, "closed form")
+    found = (pkgutil.resolve_name(name)(problem, config) for name in applications.REFERENCES)
+    return next(filter(None, found), None)
 
 
 def load_reference(run_dir: str | Path) -> Reference | None:

@@ -5,16 +5,16 @@ import json
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from wpcg.applications.species.flows.flow import Flow
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import KINDS, Array, Marginal
+from wpcg.driver.job import Archive
 from wpcg.driver.result import Checkpoint, Result
+from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import checksum, write_files
 from wpcg.pipeline.record.folders import Record
@@ -44,36 +44,23 @@ def load(run_dir: str | Path) -> Result:
             from wpcg.diagnostics.uncertainty import Uncertainty
 
             result.uncertainty = Uncertainty.from_arrays(_arrays(folder / folders.UNCERTAINTY))
-        if folders.DRAWS in summary["files"]:
-            from wpcg.applications.posteriors.inference.posterior import Posterior
-
-            result.posterior = Posterior.from_arrays(_arrays(folder / folders.DRAWS))
-            result.posterior.seconds = summary["info"]["posterior"]["seconds"]
-        if folders.FLOW in summary["files"]:
-            result.flow = _load_flow(folder / folders.FLOW, result)
+        if (job := job_of(result.info)).archive and job.archive in summary["files"]:
+            job.unpack(result, _read_archive(folder / job.archive))
     return result
 
 
-def _pack_flow(flow: Flow) -> bytes:
-    """The marginals time after time. What the result already holds is left out."""
-    kept = ("status", "times", "objectives", "errors", "reached", "accuracy")
-    laws = [law for frame in flow.marginals for law in frame.values()]
-    return pack(laws, {"flow": {key: getattr(flow, key) for key in kept}})
+def _archive_bytes(archive: Archive) -> bytes:
+    if archive.arrays:
+        return _npz(archive.arrays).getvalue()
+    return pack(archive.marginals, archive.header)
 
 
-def _load_flow(path: Path, result: Result) -> Flow:
-    header, laws, _ = read_marginals(path)
-    names = list(result.marginals)
-    starts = range(0, len(laws), len(names))
-    return Flow(
-        **header["flow"],
-        message=result.message,
-        marginals=[dict(zip(names, laws[k:], strict=False)) for k in starts],
-        last=result.marginals,
-        rows=result.rows,
-        seconds=result.solve_seconds,
-        warnings=result.warnings,
-    )
+def _read_archive(path: Path) -> Archive:
+    with zipfile.ZipFile(path) as file:
+        if folders.HEADER not in file.namelist():
+            return Archive(_arrays(path))
+    header, marginals, _ = read_marginals(path)
+    return Archive(marginals=marginals, header=header)
 
 
 def save(folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]) -> None:
@@ -83,11 +70,8 @@ def save(folder: Path, result: Result, record: Record, extras: Mapping[str, byte
     files[folders.MARGINALS] = pack(list(result.marginals.values()))
     if result.uncertainty is not None:
         files[folders.UNCERTAINTY] = _npz(result.uncertainty.to_arrays()).getvalue()
-    if result.posterior is not None:
-        # Its time is in the summary, so that these bytes repeat.
-        files[folders.DRAWS] = _npz(replace(result.posterior, seconds=0.0).to_arrays()).getvalue()
-    if result.flow is not None:
-        files[folders.FLOW] = _pack_flow(result.flow)
+    if (job := job_of(result.info)).archive and (archive := job.pack(result)):
+        files[job.archive] = _archive_bytes(archive)
     plain = ("status", "message", "objective", "iterations", "solve_seconds", "metrics")
     summary: Record = (
         {"format_version": folders.FORMAT_VERSION}

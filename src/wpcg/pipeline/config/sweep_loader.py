@@ -44,7 +44,7 @@ def typed_overrides(hydra_node: Any) -> list[str]:
     return list(map(str, OmegaConf.to_container(hydra_node.overrides.task) or ()))
 
 
-class JobLoader:
+class SweepLoader:
     """Hydra's config loader, composing each choice of groups once and setting values on a copy."""
 
     def __init__(self, loader: Any) -> None:
@@ -143,7 +143,7 @@ class JobLoader:
         return not override.is_sweep_override() and isinstance(override.value(), dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return JobLoader, (self.loader,)  # a worker needs only its own job's config
+        return SweepLoader, (self.loader,)  # a worker needs only its own job's config
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.loader, name)

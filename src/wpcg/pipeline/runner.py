@@ -9,34 +9,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.core.steps import Auto
-from wpcg.driver.loop import check_growth
-from wpcg.driver.minimize import minimize
-from wpcg.driver.result import Checkpoint, Result
-from wpcg.pipeline import console, flows, signals
+from wpcg.driver.job import Job, Minimize
+from wpcg.driver.result import Result
+from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import GROUPS, Settings
+from wpcg.pipeline.context import RunContext
 from wpcg.pipeline.record import folders, outputs, provenance, storage
 from wpcg.pipeline.record.files import digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
-from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import LockedRun, lock_run
 
-if TYPE_CHECKING:
-    from wpcg.applications.posteriors.inference.posterior import Posterior
-
 DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment set it
-NARROW = "Mean field is too narrow"  # a warning that is moot beside the posterior itself
 
 
 @dataclass
-class Outcome:
-    """How a job ended. Beside a result's statuses there is ``failed``."""
+class Ending:
+    """How a run ended. Beside a result's statuses there is ``failed``."""
 
     status: str
     message: str
@@ -47,7 +42,7 @@ class Outcome:
 
 
 @dataclass
-class Job:
+class Runner:
     """Runs one config. Nothing that goes wrong in it escapes ``run``."""
 
     settings: Settings
@@ -60,39 +55,40 @@ class Job:
     failure_folder: Path | None = None  # for a failure that comes before there is a run folder
     progress: bool | None = None
     on_folder: Callable[[Path], None] = lambda folder: None
-    on_posterior: Callable[["Posterior", float], None] = lambda posterior, level: None
-    on_answer: Callable[[Result, bool], None] = lambda result, skipped: None  # before any saving
+    on_preview: Callable[[str], None] | None = None  # gets the start of the answer, if it is early
+    # Called before any saving, with whether the run was skipped.
+    on_answer: Callable[[Job, Result, bool], None] = lambda job, result, skipped: None
     should_stop: Callable[[], bool] = lambda: False
     tell: Callable[[str], None] = console.say
     show_warning: Callable[[str], None] = console.warn
     warnings: list[str] = field(default_factory=list, init=False)
     _record: Record = field(default_factory=dict, init=False)
-    _infers: bool = field(default=False, init=False)
+    _job: Job = field(default=Minimize(), init=False)
     _folder: Path | None = field(default=None, init=False)  # set once it is ours to write
 
-    def run(self) -> Outcome:
+    def run(self) -> Ending:
         try:
             with console.plain_warnings(self.warn):
                 return self._run()
         except KeyboardInterrupt:
-            return Outcome("interrupted", "Interrupted before the first iteration.")
+            return Ending("interrupted", "Interrupted before the first iteration.")
         except (Exception, SystemExit) as error:
             return self._failed(error, self.failure_folder)
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings and not (self._infers and message.startswith(NARROW)):
+        if message not in self.warnings and not self._job.is_moot(message):
             self.warnings.append(message)
             self.show_warning(message)
 
-    def _run(self) -> Outcome:
+    def _run(self) -> Ending:
         settings = self.settings
         set_threads(settings.threads)
         with signals.interruptible():
             torch.manual_seed(settings.seed)  # a user's problem may draw from it
             problem, options = settings.build()
-        self._infers, solver = settings.infers(problem), options["solver"]
-        if settings.evolves:  # it has its own limit on work, and cannot be continued
-            self.choices, options["iterations"] = self.choices | {"solver": "evolve"}, 0
+        self._job, solver = settings.job(problem), options["solver"]
+        if not self._job.iterative:
+            self.choices, options["iterations"] = self.choices | {"solver": self._job.name}, 0
         elif self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
         if options["iterations"] is None:
@@ -113,10 +109,8 @@ class Job:
             self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
             try:
-                posterior = self._infer(problem, options) if self._infers else None
-                result = self._solve(problem, options, stored)
-                if self._infers and result.status != "interrupted":
-                    outputs.add_posterior(result, posterior)
+                result = self._job.run(problem, self._context(problem, options, stored))
+                self._begin(stored.folder)
                 return self._finish(stored.folder, result)
             except (Exception, SystemExit) as error:
                 refused = isinstance(error, InputError) and self._folder is None
@@ -145,69 +139,20 @@ class Job:
                 record["attempt"] = before["attempt"]
         return record
 
-    def _infer(self, problem: Problem, options: dict[str, Any]) -> "Posterior | None":
-        """It comes first: it is the user's answer, and owes nothing to the mean-field solve."""
-        with signals.interruptible():
-            _start(problem, options)  # so that bad settings are refused before any work
-        own = {key: getattr(self.settings, key) for key in ("draws", "seed", "effort")}
-        found = outputs.find_posterior(problem, own | {"progress": self.progress}, self.warn)
-        if found is not None:
-            with outputs.optional("The table on the screen", self.warn):
-                self.on_posterior(found, outputs.level_of(problem))
-        return found
-
-    def _solve(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> Result:
-        settings, folder, record = self.settings, stored.folder, self._record
-        if settings.evolves:
-            with signals.interruptible():
-                result = flows.follow(problem, settings)
-            self._begin(folder)
-            return result
-        key = digest(settings.problem, settings.reference, record["data_hash"], record["code"])
-        path = settings.root / "references" / f"{key}.npz"
-        frames = outputs.Frames(folder)
-        saved = time.monotonic()
-
-        def each_iteration(checkpoint: Checkpoint) -> None:
-            nonlocal saved
-            with signals.interruptible(False):
-                self._begin(folder)
-                if settings.animate:
-                    frames.keep(checkpoint.iteration, checkpoint.marginals)
-                if time.monotonic() - saved >= settings.checkpoint_seconds:
-                    check_growth(checkpoint.rows)  # or a resumed run would diverge a step later
-                    storage.save_checkpoint(folder, checkpoint, record["attempt"])
-                    saved = time.monotonic()
-            if signals.received or self.should_stop():
-                raise KeyboardInterrupt
-
-        if stored.checkpoint:
-            done = stored.checkpoint.iteration
-            self.tell(f"Continuing {console.near(folder)} from iteration {done}.")
-        with signals.interruptible():
-            reference = None
-            if settings.reference != "none" and settings.diagnostics:
-                config = settings.problem if settings.reference == "independent" else None
-                reference = cached_reference(problem, path, config)
-            problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
-            if settings.animate:
-                frames.keep(0, list(_start(problem, options).marginals.values()))
-            result = minimize(
-                problem,
-                **options,
-                reference=reference.marginals if reference else None,
-                progress=self.progress,
-                callback=each_iteration,
-                resume=stored.checkpoint,
-            )
-        self._begin(folder)
-        result.info["reference"] = reference and reference.kind
-        if reference:
-            result.info["reference_objective"] = reference.objective
-            result.info["reference_file"] = Path(os.path.relpath(path, folder)).as_posix()
-        elif settings.reference != "none" and settings.diagnostics:
-            result.notes.append("This problem has no reference solution, so w2_sq is left out.")
-        return result
+    def _context(self, problem: Problem, options: dict[str, Any], stored: LockedRun) -> RunContext:
+        return RunContext(
+            problem=problem,
+            options=options,
+            settings=self.settings,
+            stored=stored,
+            record=self._record,
+            progress=self.progress,
+            begin=lambda: self._begin(stored.folder),
+            should_stop=self.should_stop,
+            on_preview=self.on_preview,
+            tell=self.tell,
+            warn=self.warn,
+        )
 
     def _begin(self, folder: Path) -> None:
         """Put the run on record. Until its first iteration, bad input leaves no folder behind."""
@@ -216,40 +161,38 @@ class Job:
             self._folder = folder
             self.on_folder(folder)
 
-    def _finish(self, folder: Path, result: Result) -> Outcome:
-        settings, frames = self.settings, outputs.Frames(folder)
-        if result.posterior is None:
+    def _finish(self, folder: Path, result: Result) -> Ending:
+        settings, job = self.settings, self._job
+        # Only an answer that is the result itself waits for the result's uncertainty check.
+        if waits := job.answer(result) is result:
             outputs.assess(result, settings.uncertainty, self.warn)
         self._answer(result)
-        if result.posterior is not None:  # the answer need not wait for mean field's own check
+        if not waits:
             outputs.assess(result, settings.uncertainty, self.warn)
         if result.checkpoint and result.status in ("max_iterations", "interrupted"):
             storage.save_checkpoint(folder, result.checkpoint, self._record["attempt"])
-        files = outputs.tables(result, self.warn) | self._inputs()
+        files = outputs.tables(job, result, self.warn) | self._inputs()
         if settings.animate and result.status != "interrupted":
-            draw = frames.draw if result.flow is None else outputs.draw_flow
-            files |= draw(result, self.warn)
+            files |= outputs.animation(folder, job, result, self.warn)
         result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
         folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
         storage.save(folder, result, self._record | {"ended": time.time()}, files)
         if result.status in ("converged", "diverged"):  # it will never be continued
-            frames.discard()
+            outputs.Frames(folder).discard()
         return self._close(folder, result)
 
     def _answer(self, result: Result, skipped: bool = False) -> None:
-        # Beside the posterior itself, doubts about mean field as a stand-in would only mislead.
-        check = result.uncertainty if result.posterior is None else None
-        for message in (*result.warnings, *(check.warnings if check else ())):
+        for message in self._job.warnings(result):
             self.warn(message)
         with outputs.optional("The table on the screen", self.warn):
-            self.on_answer(result, skipped)
+            self.on_answer(self._job, result, skipped)
 
-    def _close(self, folder: Path, result: Result, skipped: bool = False) -> Outcome:
+    def _close(self, folder: Path, result: Result, skipped: bool = False) -> Ending:
         # One figure costs more than many a small solve, so a sweep has to ask for them.
         wanted = not self.in_sweep if self.settings.figures is None else self.settings.figures
         if wanted and result.status != "interrupted" and not signals.received:
-            outputs.draw_figures(folder, result, self.warn)
-        return Outcome(result.status, result.message, folder, skipped, result=result)
+            outputs.draw_figures(folder, self._job, result, self.warn)
+        return Ending(result.status, result.message, folder, skipped, result=result)
 
     def _inputs(self) -> dict[str, bytes]:
         known = {key: self._record.get(key) for key in ("threads", "data_hash", "code")}
@@ -259,28 +202,23 @@ class Job:
             folders.PROVENANCE: to_json(facts),
         }
 
-    def _failed(self, error: BaseException, folder: Path | None) -> Outcome:
+    def _failed(self, error: BaseException, folder: Path | None) -> Ending:
         bad_input = isinstance(error, InputError)
         message = str(error) if bad_input else f"{type(error).__name__}: {error}"
         if isinstance(error, OSError):
             message = console.explain(error)
         detail = message if bad_input else "".join(traceback.format_exception(error))
-        outcome = Outcome("failed", message, bad_input=bad_input)
+        ending = Ending("failed", message, bad_input=bad_input)
         if folder is None:
             if not isinstance(error, InputError | OSError):
                 console.say(detail, error=True)
-            return outcome
+            return ending
         with suppress(OSError):  # the disk may be what failed
             record = self._record or self._describe(None, self.settings.iterations)
             folders.write_failure(folder, record, message, detail)
-            outcome.folder = folder
+            ending.folder = folder
             self.on_folder(folder)
-        return outcome
-
-
-def _start(problem: Problem, options: dict[str, Any]) -> Result:
-    idle: dict[str, Any] = options | {"iterations": 0, "diagnostics": 0, "progress": False}
-    return minimize(problem, **idle)
+        return ending
 
 
 def set_threads(threads: int | None) -> None:

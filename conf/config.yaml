@@ -1,4 +1,4 @@
-# docs/config.md explains every key. Later entries override earlier ones, so a problem may set its
+# docs/reference/config.md has every key. Later entries override earlier ones, so a problem may set its
 # own solver or iterations, and an experiment may set anything.
 defaults:
   - _self_

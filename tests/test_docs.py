@@ -1,4 +1,4 @@
-"""The README and the Python reference are true."""
+"""The manual is complete, its links hold, and its first examples run."""
 
 import re
 from pathlib import Path
@@ -10,11 +10,11 @@ import wpcg
 from wpcg.pipeline.record.files import flatten
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    ("page", "status"), [("README.md", "converged"), ("docs/python.md", "max_iterations")]
+    ("page", "status"), [("README.md", "converged"), ("docs/reference/python.md", "max_iterations")]
 )
 def test_the_example_runs(page, status):
     scope = {}
@@ -23,7 +23,7 @@ def test_the_example_runs(page, status):
 
 
 def test_every_public_name_is_listed():
-    text = (ROOT / "docs/python.md").read_text("utf-8")
+    text = (ROOT / "docs/reference/python.md").read_text("utf-8")
     assert [name for name in wpcg.__all__ if not re.search(rf"`{name}\b", text)] == []
 
 
@@ -37,7 +37,12 @@ def test_every_config_key_and_option_is_documented():
         assert {k for k in keys - named if not k.startswith(("hydra", "defaults", "_"))} == set()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_readme_lists_every_page():
+    text = PAGES[0].read_text("utf-8")
+    assert [p for p in PAGES[1:] if f"]({p.relative_to(ROOT).as_posix()})" not in text] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.relative_to(ROOT).as_posix())
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page

@@ -1,4 +1,4 @@
-# Two tissues that sort by differential adhesion. docs/gallery.md gives the known answer.
+# Two tissues that sort by differential adhesion. docs/species/gallery.md has the known answer.
 _target_: wpcg.applications.species.gallery.cell_sorting
 cohesion: [4.0, 0.5]  # the attraction within each tissue
 adhesion: 1.5  # and between them

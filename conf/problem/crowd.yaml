@@ -1,4 +1,4 @@
-# A crowd that presses towards one wall of a room with a pillar. docs/gallery.md gives the answer.
+# A crowd that presses towards one wall of a room with a pillar. docs/species/gallery.md has the answer.
 _target_: wpcg.applications.species.gallery.crowd
 mass: 3.0
 limit: 1.0  # the highest density

@@ -1,4 +1,4 @@
-# Your own species, by numbers and formulas. docs/species.md explains them.
+# Your own species, by numbers and formulas. docs/species/reference.md explains them.
 _target_: wpcg.applications.species.custom.custom
 potentials: ["r^2 / 2"]  # V for each species, in x, y and r; null for none; inf on an obstacle
 kernels: null  # K of the difference: one formula, or a row for each species; a growing K repels

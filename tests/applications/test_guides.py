@@ -49,7 +49,7 @@ def follow(page):
 
 
 def test_the_guide_to_regression():
-    folder, (scope,) = follow("regression.md")
+    folder, (scope,) = follow("regression/fitting.md")
     problem, posterior = scope["problem"], scope["posterior"]
     assert posterior.reliable
     for name, expected in {
@@ -65,16 +65,18 @@ def test_the_page_on_the_algorithm():
     assert (scope["parallel"].status, scope["sequential"].status) == ("diverged", "converged")
 
 
+@pytest.mark.slow
 def test_the_guide_to_species():
-    folder, (scope,) = follow("species.md")
-    assert wpcg.load(folder).status == scope["result"].status == "converged"
+    folder, (pair, swarm) = follow("species/equilibria.md")
+    assert wpcg.load(folder).status == pair["result"].status == "converged"
+    assert swarm["result"].status == "converged"
 
 
 @pytest.mark.slow
 def test_the_guide_to_flows():
-    folder, (porous, cells, swarm) = follow("flows.md")
+    folder, (porous, cells) = follow("species/flows.md")
     assert wpcg.load(folder).flow.status == porous["flow"].status == "finished"
-    assert (cells["flow"].status, swarm["result"].status) == ("blow_up", "converged")
+    assert cells["flow"].status == "blow_up"
 
 
 def commands(page):
@@ -85,7 +87,7 @@ def commands(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("words", commands("gallery.md"), ids=" ".join)
+@pytest.mark.parametrize("words", commands("species/gallery.md"), ids=" ".join)
 def test_the_gallery_finds_its_known_answers(words):
     assert main([*words, "tracking.enabled=false", "reference=none"]) == 0
     for folder in Path("outputs/runs").glob("[!.]*"):
@@ -111,19 +113,38 @@ def test_the_first_steps(page):
 @pytest.mark.slow
 def test_the_guide_to_models():
     pytest.importorskip("pyro")
-    folder, (scope, *_) = follow("models.md")
+    folder, (scope, *_) = follow("posteriors/models.md")
     assert scope["posterior"].reliable and scope["draws"]["eta"].shape == (4000, 8)
     stored = wpcg.load(folder).posterior.summary()
     np.testing.assert_allclose(stored, scope["posterior"].summary(), atol=1e-6)
 
 
 def test_the_guide_to_the_posterior():
-    _, (scope,) = follow("posterior.md")
+    _, (scope,) = follow("posteriors/infer.md")
     assert scope["posterior"].summary().loc["x", "sd"] == pytest.approx(10, rel=0.03)
 
 
+def test_the_guide_to_mean_field():
+    _, (scope,) = follow("posteriors/mean-field.md")
+    sds = scope["result"].summary()[["sd", "corrected_sd"]]
+    np.testing.assert_allclose(sds, [[1, (1 - 0.9**2) ** -0.5]] * 2, rtol=1e-3)
+
+
+def test_the_page_on_statuses():
+    _, (scope,) = follow("converged.md")
+    assert (scope["result"].status, scope["early"].status) == ("converged", "max_iterations")
+
+
+@pytest.mark.slow
+def test_the_guide_to_solvers():
+    _, (scope,) = follow("solvers.md")
+    # Each coordinate is the log of a Gamma(2) variable, whose mean is 1 − Euler's constant.
+    np.testing.assert_allclose(scope["result"].marginals["x"].mean, 1 - np.euler_gamma, atol=0.06)
+
+
 def test_the_stated_limits_are_the_real_ones():
-    text = "".join((DOCS / page).read_text("utf-8") for page in ("tables.md", "models.md"))
+    pages = ("reference/tables.md", "posteriors/models.md")
+    text = "".join((DOCS / page).read_text("utf-8") for page in pages)
     for name in ("ROWS", "COLUMNS", "CELLS", "LEVELS", "BLOCKS", "DIM"):
         assert re.search(rf" {getattr(limits, f'MAX_{name}'):,}[ .]", text)
 

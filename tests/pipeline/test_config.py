@@ -201,10 +201,10 @@ def test_a_jobs_config_is_the_one_that_hydra_composes(overrides):
 
 
 def test_the_references_examples_run(cli):
-    page = (ROOT / "docs/config.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs/extending.md").read_text(encoding="utf-8")
     for text, name in re.findall(r"```yaml\n(# (mine/\S+?\.yaml).*?)```", page, re.DOTALL):
         save(name, text)
-    save("mine/own_problem.py", PROBLEM)
+    save("mine/own_problem.py", re.search(r"# own_problem.py\n(.*?)```", page, re.DOTALL)[1])
     save("mine/trial.csv", "x,outcome\n1.5,no\n2,yes\n3,no\n0.5,yes\n")
     for choice in ("problem=trial", "problem=own", "experiment=steps"):
         cli("run", "--config-dir", "mine", choice, "iterations=1", *OFFLINE)

@@ -1,4 +1,4 @@
-"""The solver in docs/architecture.md, which uses only public names, runs as printed."""
+"""The solver in docs/extending.md, which uses only public names, runs as printed."""
 
 import importlib
 import re
@@ -13,7 +13,7 @@ import wpcg
 from tests.closed_forms import gaussian_iterates
 from wpcg.cli.main import main
 
-PAGE = (Path(__file__).parents[2] / "docs/architecture.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/extending.md").read_text("utf-8")
 A, MU = np.array([[2.0, 0.6], [0.6, 1.0]]), np.array([1.0, -2.0])
 
 

@@ -83,7 +83,7 @@ class Solver(ABC):
     where V_j is V averaged over the other blocks. ``init``, ``step`` and ``objective`` are
     required. A solver is a frozen dataclass of settings: whatever changes in a run lives in the
     ``State``. It raises ``DivergenceError`` when a step cannot be completed.
-    docs/architecture.md has a whole example.
+    docs/extending.md has a whole example.
     """
 
     name: ClassVar[str] = "custom"  # as in conf/solver/

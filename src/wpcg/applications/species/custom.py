@@ -37,7 +37,7 @@ def custom(
     init_sd: Any = 1.0,
     parameters: Mapping[str, float] | None = None,
 ) -> Problem:
-    """``species`` from plain values. docs/species.md explains the keys and the formulas.
+    """``species`` from plain values. docs/species/reference.md explains the keys and formulas.
 
     Example:
         >>> custom(["r^2 / 2"], [["-k * log(r)"]], masses=2, parameters={"k": 1})

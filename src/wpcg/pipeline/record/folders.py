@@ -1,4 +1,4 @@
-"""The layout of run and sweep folders (docs/run-folders.md). Needs neither torch nor pandas."""
+"""The layout of runs and sweeps (docs/reference/run-folders.md). Needs no torch or pandas."""
 
 import csv
 import io

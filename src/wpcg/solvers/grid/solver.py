@@ -1,4 +1,4 @@
-"""The ``grid`` solver. docs/species.md describes the method and its error."""
+"""The ``grid`` solver. docs/reference/numerics.md describes the method."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The ``particles`` solver. docs/flows.md describes the method and its error."""
+"""The ``particles`` solver. docs/reference/numerics.md describes the method."""
 
 from dataclasses import dataclass, replace
 

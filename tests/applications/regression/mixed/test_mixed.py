@@ -90,7 +90,7 @@ def test_stored_groups_match_the_table(table, spelling, first):
 
 
 def test_the_example_in_the_manual_runs():
-    page, scope = Path(__file__).parents[4] / "docs/mixed-models.md", {}
+    page, scope = Path(__file__).parents[4] / "docs/regression/mixed-models.md", {}
     exec(re.search(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)[1], scope)
     # In a balanced design, a contrast is the difference of the treatments' means: 89 and 84.
     assert scope["posterior"].summary()["mean"]["treat[C]"] == pytest.approx(5, abs=0.3)

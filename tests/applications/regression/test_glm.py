@@ -7,7 +7,7 @@ from scipy import special, stats
 
 import wpcg
 from wpcg.applications.regression.families import FAMILIES
-from wpcg.applications.regression.potential.design import DesignMatrix
+from wpcg.applications.regression.potential.design_matrix import DesignMatrix
 from wpcg.applications.regression.potential.priors import Priors
 from wpcg.core.links import Link
 from wpcg.core.marginals.quantile import QuantileMarginal

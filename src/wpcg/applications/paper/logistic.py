@@ -6,8 +6,8 @@ import math
 import numpy as np
 import torch
 
+from wpcg.applications.regression.default_priors import fixed_priors
 from wpcg.applications.regression.formulas.design import Term, fit_design
-from wpcg.applications.regression.priors import fixed_priors
 from wpcg.applications.regression.problem import Regression
 from wpcg.core.errors import InputError, check_count
 from wpcg.tables.arrays import check_size

@@ -4,8 +4,8 @@ import numpy as np
 import torch
 
 from wpcg.applications.paper.pima_table import PREDICTORS, SHA256, load_pima
+from wpcg.applications.regression.default_priors import fixed_priors
 from wpcg.applications.regression.formulas.design import Term, fit_design
-from wpcg.applications.regression.priors import fixed_priors
 from wpcg.applications.regression.problem import Regression, Split, scale_note
 from wpcg.core.errors import check_count
 from wpcg.core.marginals import Array

@@ -4,6 +4,7 @@ All start from the posterior's mode, which the fit needs anyway.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,8 +23,15 @@ SHORT_STEP = 0.1  # a Newton step that moves no η further has all but reached t
 FLAT = 1e-4  # gain in log likelihood, below which a step that still moves η leads to infinity
 
 
-def check_model(spec: Specification, sample: Sample) -> list[str]:
-    """The warnings. With group terms, only what concerns the fixed part."""
+class Findings(NamedTuple):
+    """The warnings, and whether one says that the prior, not the data, sets an effect."""
+
+    warnings: list[str]
+    prior_flagged: bool
+
+
+def check_model(spec: Specification, sample: Sample) -> Findings:
+    """With group terms, only what concerns the fixed part."""
     model, found = spec.model, []
     rows = len(spec.y) if spec.frequencies is None else float(spec.frequencies.sum())
     if spec.noise_prior and 0 < rows - model.size < SPARE_ROWS:
@@ -33,35 +41,37 @@ def check_model(spec: Specification, sample: Sample) -> list[str]:
         )
     if spec.X.shape[1] + bool(spec.noise_prior) > rows:
         what = "the noise comes from the priors alone, and " * bool(spec.noise_prior)
-        return [
+        wide = (
             f"With {rows:,g} rows for {spec.X.shape[1]:,} coefficients {what}the answer depends "
             "on the prior's scale. Try other values of prior_sd, or use fewer predictors."
-        ]
-    levels = _empty_levels(spec, sample)
-    if not 0 < model.size <= MOST_COLUMNS:
-        return found + levels
-    mode = model.mode[0]
-    maximum = _Maximum.of(model, mode)
+        )
+        return Findings([wide], False)
+    of_prior, misfit = _empty_levels(spec, sample), None
+    if 0 < model.size <= MOST_COLUMNS:
+        maximum = _Maximum.of(model, model.mode[0])
+        of_prior = _set_by_prior(spec, maximum, of_prior)
+        if not spec.groups and not spec.classes:
+            eta = model.eta(torch.from_numpy(maximum.theta)).numpy()
+            misfit = spec.family.misfit(spec.y, eta, spec.weights, spec.trials, model.size)
+    return Findings(found + of_prior + ([misfit] if misfit else []), bool(of_prior))
+
+
+def _set_by_prior(spec: Specification, maximum: "_Maximum", levels: list[str]) -> list[str]:
+    """Warnings of separation, unless those of ``levels`` name it, and of the prior's pull."""
+    model, found = spec.model, list(levels)
     spread = np.resize(spec.design.sd * spec.design.scale, model.size)
     spread = np.where(spread > 0, spread, 1e-3)  # the intercept is named only if it runs off alone
     runs = np.abs(spec.original(maximum.escape)) * spread
     runs = runs > 0.01 * runs.max()
-    if levels:
-        found += levels
-    elif runs.any():
+    if runs.any() and not levels:
         found.append(
             f"Separation: {joined([spec.names[j] for j in runs.nonzero()[0]])} can predict some "
             "outcomes without error, so the data set no limit to the effect, and its size comes "
             "from the prior. Set prior_sd to what is plausible, or remove or merge predictors."
         )
     if not maximum.escape.any() or (levels and not spec.classes):
-        found += _prior_pull(
-            spec, mode[: model.size], maximum, runs | (maximum.escape != 0) & (spread == 1e-3)
-        )
-    if not spec.groups and not spec.classes:
-        eta = model.eta(torch.from_numpy(maximum.theta)).numpy()
-        misfit = spec.family.misfit(spec.y, eta, spec.weights, spec.trials, model.size)
-        found += [misfit] if misfit else []
+        exempt = runs | (maximum.escape != 0) & (spread == 1e-3)
+        found += _prior_pull(spec, model.mode[0][: model.size], maximum, exempt)
     return found
 
 

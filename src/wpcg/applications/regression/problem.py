@@ -1,4 +1,4 @@
-"""A Bayesian regression as a problem that keeps its data."""
+"""A regression without group terms, as a problem."""
 
 import math
 from collections.abc import Mapping
@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from wpcg.applications.posteriors.inference.bayesian import BayesianModel
+from wpcg.applications.posteriors.inference.posterior import Posterior
+from wpcg.applications.regression.base import Answer, RegressionModel
 from wpcg.applications.regression.families import FAMILIES
 from wpcg.applications.regression.formulas.design import Design
 from wpcg.applications.regression.potential.priors import Priors
@@ -19,12 +20,8 @@ from wpcg.core.problem import Block
 from wpcg.core.sampling import sobol
 
 if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
-    from wpcg.applications.posteriors.inference.posterior import Posterior
     from wpcg.applications.posteriors.inference.target import Target
-    from wpcg.driver.result import Result
+    from wpcg.applications.regression.estimates.draws import Estimate
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,22 +34,11 @@ class Split:
     y_test: Tensor
 
 
-class Regression(BayesianModel):
+class Regression(RegressionModel):
     """The posterior of a generalised linear model, one block a coefficient.
 
     Attributes:
-        X: The design matrix (n, m) as fitted: standardised, if asked, and with its intercept.
-        y: The targets (n,).
-        family: Its name, such as ``"logistic"``.
-        priors: The coefficients' priors, on the scale of ``X``.
-        design: How predictors became the columns of ``X``.
-        offset: What is added to each row's linear predictor, or None.
-        noise_sd: The known noise of a linear model, or None.
-        noise_prior: The inverse-gamma (shape, scale) on an unknown noise variance, or None.
         split: The held-out rows, or None.
-        offset_columns: For ``offset`` and ``exposure``, the column that each came from, if any.
-        specification: All of the above, with the weights and the formula.
-        level: Of the intervals that a run prints and stores.
     """
 
     def __init__(
@@ -76,11 +62,8 @@ class Regression(BayesianModel):
             check_positive("init_sd", init_sd)
         if batch_size is not None:
             check_count("batch_size", batch_size)
-        self.design, self.family, self.priors, self.split = design, family, priors, split
-        self.X, self.y = torch.from_numpy(X), torch.from_numpy(y)
-        self.offset = None if offset is None else torch.from_numpy(offset)
-        self.noise_sd, self.noise_prior = noise_sd, noise_prior
-        spec = self.specification = specification or Specification(
+        self.split = split
+        spec = specification or Specification(
             design,
             X,
             y,
@@ -90,7 +73,6 @@ class Regression(BayesianModel):
             noise_sd=noise_sd,
             noise_prior=noise_prior,
         )
-        self.offset_columns, self.level = spec.offset_columns, 0.95
         potential, names = spec.model, spec.names
         potential.batch_size, starts = batch_size, list(potential.start())
         if init_sd is not None:
@@ -102,6 +84,7 @@ class Regression(BayesianModel):
         # The likelihood is convex in the coefficients, so V is as convex as a normal prior.
         convex = potential.convex and not potential.unknown
         super().__init__(
+            spec,
             blocks,
             potential,
             convexity=float(priors.scale.max()) ** -2 if convex else None,
@@ -111,48 +94,23 @@ class Regression(BayesianModel):
 
     def posterior_target(self) -> "Target":
         """What ``wpcg.infer`` samples. Its draws are on the predictors' original scale."""
-        from wpcg.applications.regression.posterior import posterior_target
+        from wpcg.applications.regression.targets import posterior_target
 
         return posterior_target(self.specification)
 
-    def predict(
-        self,
-        result: "Result | Posterior",
-        X: Any,
-        *,
-        level: float = 0.95,
-        offset: Any = None,
-        exposure: Any = None,
-    ) -> "pd.DataFrame":
-        """Predictions for new rows, given on the predictors' original scale.
+    def _estimate(self, answer: Answer) -> "Estimate":
+        # Imported here, since ``minimize`` on arrays need wait for neither pandas nor the sampler.
+        from wpcg.applications.posteriors.inference.infer import infer
+        from wpcg.applications.regression.estimates.draws import Draws
+        from wpcg.applications.regression.estimates.linear_response import LinearResponse
 
-        ``mean`` is the expected outcome (for a logistic model, the probability), between
-        ``mean_lower`` and ``mean_upper``. A new count or measurement lies between ``lower`` and
-        ``upper``. Both intervals hold ``level``. A multinomial model gives the likeliest ``class``,
-        and each class's probability. ``result`` is what ``infer`` or ``minimize`` returned.
-        """
-        from wpcg.applications.regression.predict import predict
-
-        rows = self.specification.new_rows(X, offset, exposure)
-        return predict(self, self.specification, result, rows, level)
-
-    def coefficients(self, result: "Result | Posterior", level: float = 0.95) -> "pd.DataFrame":
-        """The coefficients on the predictors' original scale, with intervals that allow for
-        their correlations."""
-        from wpcg.applications.regression.predict import coefficients
-
-        return coefficients(self, self.specification, result, level)
-
-    def tables(self, result: "Result | Posterior") -> dict[str, "pd.DataFrame"]:
-        """What a run stores, by file name."""
-        return {"coefficients.csv": self.coefficients(result, self.level).reset_index()}
-
-    def figures(self, result: "Result | Posterior") -> dict[str, "Figure"]:
-        """``predictive``: the outcomes beside outcomes simulated from the fit."""
-        from wpcg.applications.regression.predict import check_figure
-
-        fit = getattr(result, "posterior", None) or result
-        return {"predictive": check_figure(self, self.specification, fit)}
+        spec = self.specification
+        if isinstance(answer, Posterior):
+            return Draws.of(spec, answer)
+        result = self._own_result(answer)
+        if spec.model.flat:  # Σ is too large to form, while the posterior is cheap to draw from
+            return Draws.of(spec, result.posterior or infer(self))
+        return LinearResponse(spec, self, result)
 
     def _test_metrics(self, marginals: Mapping[str, Marginal]) -> dict[str, float]:
         assert self.split is not None

@@ -19,8 +19,8 @@ from wpcg.core.marginals import Array
 from wpcg.tables.arrays import as_matrix, is_labelled
 
 
-class Rows(NamedTuple):
-    """New rows: their labels, design matrix, offsets and groups."""
+class CodedRows(NamedTuple):
+    """Rows as a model sees them: their labels, design matrix, offsets and groups."""
 
     labels: Any
     X: Array
@@ -44,6 +44,7 @@ class Specification:
         offset_columns: For ``offset`` and ``exposure``, the column that each came from, if any.
         coding: The formula and its fitted transformations; None if the data came as numbers.
         warnings: What the checks of the model found. ``notes`` holds them too.
+        prior_flagged: Whether one of them says that the prior, not the data, sets an effect.
     """
 
     design: Design
@@ -64,12 +65,18 @@ class Specification:
     coding: Any = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    prior_flagged: bool = False
 
     @cached_property
     def names(self) -> list[str]:
         """Of the coefficients. A multinomial model has a set for each class but the first."""
         suffixes = [f"[{self.target}={label}]" for label in self.classes[1:]] or [""]
         return [name + suffix for suffix in suffixes for name in self.design.names]
+
+    @property
+    def auxiliary_names(self) -> list[str]:
+        """Of the family's own parameters that are unknown. The noise is always the first."""
+        return [parameter.name for parameter in self.family.auxiliary[self.noise_sd is not None :]]
 
     @property
     def frequencies(self) -> Array | None:
@@ -108,7 +115,16 @@ class Specification:
         sets = fitted.reshape(*fitted.shape[:-1], -1, self.X.shape[1])
         return self.design.original(sets).reshape(fitted.shape)
 
-    def new_rows(self, X: Any, offset: Any = None, exposure: Any = None) -> Rows:
+    def fitted(self, original: Array) -> Array:
+        """The inverse of ``original``."""
+        sets = original.reshape(*original.shape[:-1], -1, len(self.design.scale))
+        return self.design.fitted(sets).reshape(original.shape)
+
+    def fitted_rows(self) -> CodedRows:
+        offset = np.zeros(len(self.y)) if self.offset is None else self.offset
+        return CodedRows(None, self.X, offset, self.groups)
+
+    def new_rows(self, X: Any, offset: Any = None, exposure: Any = None) -> CodedRows:
         """New rows, coded as in the fit."""
         import pandas as pd
 
@@ -140,4 +156,6 @@ class Specification:
         values, numbers, groups = select_new(table, coding, extras)
         rows, shift = len(table.frame), total_offset(numbers, table.where)
         matrix = self.design.matrix(values or np.empty((rows, 0)))
-        return Rows(table.frame.index, matrix, np.zeros(rows) if shift is None else shift, groups)
+        return CodedRows(
+            table.frame.index, matrix, np.zeros(rows) if shift is None else shift, groups
+        )

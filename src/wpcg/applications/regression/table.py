@@ -2,17 +2,17 @@
 
 import re
 import shlex
-from functools import cache, partial
+from functools import cache
 from inspect import signature
 from typing import Any
 
 import pandas as pd
 
-from wpcg.applications.regression.build import Options, build
-from wpcg.applications.regression.predictive import tail_levels
-from wpcg.applications.regression.problem import Regression
+from wpcg.applications.regression.arguments import Options
+from wpcg.applications.regression.base import RegressionModel
+from wpcg.applications.regression.build import build
+from wpcg.applications.regression.estimates.frames import tail_levels
 from wpcg.core.errors import InputError
-from wpcg.driver.result import Result
 from wpcg.tables.files import existing_file, file_hash
 from wpcg.tables.read import read_table
 from wpcg.tables.table import Table, listed
@@ -54,7 +54,7 @@ def table(
     trials: str | None = None,
     group_prior_sd: float | None = None,
     na_values: list[str] | str | None = None,
-) -> Regression:
+) -> RegressionModel:
     """Fit ``formula`` to the file ``data``, or regress its column ``target`` on the others.
 
     The arguments are those of ``wpcg.read_table`` and ``wpcg.glm``. A run stores the coefficients
@@ -91,7 +91,7 @@ def table(
         problem.notes += new.notes
     problem.name, problem.level = files[0].stem.removesuffix(".csv"), level
     problem.data_hash = file_hash(*files)
-    vars(problem)["tables"] = problem.artifacts = partial(_tables, problem, problem.tables, new)
+    problem.to_predict, problem.artifacts = new, problem.tables
     return problem
 
 
@@ -124,36 +124,3 @@ def _spelt(value: Any) -> str:
     # Backslashes are escapes only before a quote, the closing one included, and before ${.
     escaped = re.sub(r'(\\*)("|\$\{|$)', lambda m: m[1] * 2 + "\\" * bool(m[2]) + m[2], text)
     return f'"{escaped}"'
-
-
-def _tables(problem: Regression, own: Any, new: Table | None, fit: Any) -> dict[str, pd.DataFrame]:
-    """The problem's ``own`` tables, and predictions. ``fit`` is a result or a posterior."""
-    if isinstance(fit, Result):
-        if fit.posterior is None and fit.status not in ("converged", "max_iterations"):
-            return {}
-        fit = fit.posterior or fit
-    tables, level = dict(own(fit)), problem.level
-    if new is not None:
-        predictions = problem.predict(fit, new, level=level).rename_axis("row").reset_index()
-        # The file's own columns come along, so that an ID identifies each prediction.
-        names: list[str] = []
-        for name in new.columns:
-            while name in predictions.columns or name in names:
-                name += "_"
-            names.append(name)
-        given = _as_written(new).set_axis(names, axis=1).reset_index(drop=True)
-        tables["predictions.csv"] = pd.concat([predictions, given], axis=1)
-    return tables
-
-
-def _as_written(rows: Table) -> pd.DataFrame:
-    """The cells, with a column as text where its numbers are codes, such as 007."""
-    frame = rows.frame.copy(deep=False)
-    for name in rows.columns:
-        if (
-            frame[name].dtype.kind in "iu"
-            and (text := rows.text(name)) is not None
-            and text.str.match(r"0\d").any()
-        ):
-            frame[name] = text
-    return frame

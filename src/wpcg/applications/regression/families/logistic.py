@@ -16,7 +16,7 @@ from wpcg.applications.regression.potential.canonical import (
     Profile,
     summed,
 )
-from wpcg.applications.regression.potential.design import PIECE
+from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.family import Outcome, Own, row_sum
 from wpcg.applications.regression.potential.predictor import BROAD, Predictor
 from wpcg.core.marginals import Array, Marginal

@@ -14,7 +14,7 @@ from wpcg.applications.regression.potential.canonical import (
     Profile,
     summed,
 )
-from wpcg.applications.regression.potential.design import PIECE
+from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.family import (
     Family,
     Own,

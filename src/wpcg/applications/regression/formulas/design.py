@@ -73,6 +73,12 @@ class Design:
         coefficients[..., 0] -= coefficients @ self.center
         return coefficients
 
+    def fitted(self, original: Array) -> Array:
+        """The inverse of ``original``."""
+        coefficients = original * self.scale
+        coefficients[..., 0] += original @ self.center
+        return coefficients
+
     def matrix(self, values: Array | Sequence[Array]) -> Array:
         """The design matrix (n, m) of new rows."""
         columns = expand(self.terms, values, self.intercept)

@@ -4,8 +4,11 @@ import numpy as np
 
 from wpcg.applications.regression.formulas.coding import Coding, Columns, category_column
 from wpcg.applications.regression.formulas.expression import CATEGORICAL, PROPORTIONS
+from wpcg.applications.regression.formulas.positive_class import (
+    binary_target,
+    numeric_binary_target,
+)
 from wpcg.applications.regression.formulas.sample import Sample
-from wpcg.applications.regression.formulas.target import binary_target, numeric_binary_target
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.tables.table import listed

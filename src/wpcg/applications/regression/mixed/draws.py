@@ -1,16 +1,15 @@
 """A mixed model's draws under the user's names, and what is computed from them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from wpcg.applications.posteriors.inference.posterior import Posterior
+from wpcg.applications.regression.estimates.draws import Draws
 from wpcg.applications.regression.formulas.design import GroupTerm
 from wpcg.applications.regression.mixed.potential.covariance import pairs
-from wpcg.applications.regression.specification import Rows, Specification
-from wpcg.core.errors import InputError
+from wpcg.applications.regression.specification import CodedRows, Specification
 from wpcg.core.marginals import Array
 
 FAR = 5.0  # sds from zero, beyond which a slope's column drives its correlation close to ±1
@@ -47,10 +46,6 @@ def covariance_names(term: GroupTerm, partial: bool = False) -> list[str]:
     return names
 
 
-def own_names(spec: Specification) -> list[str]:
-    return [] if spec.noise_sd is not None else [own.name for own in spec.family.auxiliary]
-
-
 def parameter_names(spec: Specification, fitted: bool = False) -> list[str]:
     """The rows of the summary: the coefficients, then θ. Or the blocks, which are as ``fitted``."""
     spreads = []
@@ -58,37 +53,18 @@ def parameter_names(spec: Specification, fitted: bool = False) -> list[str]:
         if fitted and origin(spec, term).any():
             term = replace(term, names=("centred_intercept", *term.names[1:]))
         spreads += covariance_names(term, partial=fitted)
-    return [*spec.names, *spreads, *own_names(spec)]
+    return [*spec.names, *spreads, *spec.auxiliary_names]
 
 
-class Draws:
-    """At most ``most`` draws of a posterior, evenly spaced."""
+class MixedDraws(Draws):
+    """Draws that also hold each term's covariance, and each group's effects."""
 
-    def __init__(self, spec: Specification, posterior: Posterior, most: int | None = None) -> None:
+    predicted = None  # a Markov chain's draws are worth less than their number
+
+    @staticmethod
+    def shapes(spec: Specification) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(parameter_names(spec), ())
-        shapes |= {name: (len(t.levels),) for t in spec.groups for name in effect_names(t)}
-        if {name: value.shape[1:] for name, value in posterior.draws.items()} != shapes:
-            raise InputError("The posterior must be what wpcg.infer returned for this problem.")
-        total = len(posterior.draws[spec.names[0]])
-        step = -(-total // (most or total))
-        self.spec, self.count = spec, len(range(0, total, step))
-        self.values = {name: value.numpy()[::step] for name, value in posterior.draws.items()}
-
-    def columns(self, names: Sequence[str]) -> Array:
-        return np.column_stack([self.values[name] for name in names])
-
-    @property
-    def own(self) -> list[Array]:
-        """The family's own parameters, each (draws, 1)."""
-        if self.spec.noise_sd is not None:
-            return [np.full((self.count, 1), self.spec.noise_sd)]
-        return [self.columns([name]) for name in own_names(self.spec)]
-
-    @property
-    def fitted(self) -> Array:
-        """The coefficients of the design matrix as it was fitted."""
-        to_original = self.spec.original(np.eye(len(self.spec.names)))
-        return np.linalg.solve(to_original.T, self.columns(self.spec.names).T).T
+        return shapes | {name: (len(t.levels),) for t in spec.groups for name in effect_names(t)}
 
     def covariance(self, term: GroupTerm) -> Array:
         """Σ, (draws, d, d)."""
@@ -98,9 +74,9 @@ class Draws:
             correlation[:, a, b] = correlation[:, b, a] = value
         return correlation * values[:, :d, None] * values[:, None, :d]
 
-    def predictor(self, rows: Rows, which: slice | Array) -> Array:
+    def predictor(self, rows: CodedRows, which: slice | Array) -> Array:
         """η of some rows, (draws, rows). A new group's effects are drawn from N(0, Σ)."""
-        eta, rng = self.fitted @ rows.X[which].T + rows.offset[which], np.random.default_rng(0)
+        eta, rng = super().predictor(rows, which), np.random.default_rng(0)
         for term in rows.groups:
             codes, Z = term.codes[which], term.Z[which]
             # One normal serves every row, so that equal rows get equal predictions.
@@ -117,11 +93,6 @@ class Draws:
         for term in self.spec.groups:
             for effect, name in zip(term.names, effect_names(term), strict=True):
                 yield term, effect, self.values[name]
-
-
-def fitted_rows(spec: Specification) -> Rows:
-    offset = np.zeros(len(spec.y)) if spec.offset is None else spec.offset
-    return Rows(None, spec.X, offset, spec.groups)
 
 
 def _stratified_normal(count: int, rng: np.random.Generator) -> Array:

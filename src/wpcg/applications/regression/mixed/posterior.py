@@ -8,11 +8,10 @@ import torch
 from wpcg.applications.posteriors.inference.posterior import Posterior
 from wpcg.applications.regression.mixed.draws import (
     FAR,
-    Draws,
+    MixedDraws,
     covariance_names,
     distance,
     effect_names,
-    fitted_rows,
     origin,
     parameter_names,
 )
@@ -70,8 +69,8 @@ def sample_posterior(
             posterior.hidden.append(name)
     if posterior.reliable:
         # These concern the model and not the draws, so they leave ``reliable`` alone.
-        pulls = _prior_pull(Draws(spec, posterior), model, theta)
-        for caution in pulls + _misfit(Draws(spec, posterior, CHECKED_DRAWS)):
+        named = MixedDraws.of(spec, posterior)
+        for caution in _prior_pull(named, model, theta) + _misfit(named.draws(CHECKED_DRAWS)):
             warn(caution)
             posterior.notes.append(caution)
     return posterior
@@ -108,7 +107,7 @@ def _faults(spec: Specification, run: Run) -> list[str]:
     ]
 
 
-def _prior_pull(draws: Draws, model: MixedModel, theta: Array) -> list[str]:
+def _prior_pull(draws: MixedDraws, model: MixedModel, theta: Array) -> list[str]:
     """Warnings where a prior has moved a mean by over a posterior sd.
 
     To first order, taking the prior away moves a mean by its covariance with −log prior's linear
@@ -121,9 +120,7 @@ def _prior_pull(draws: Draws, model: MixedModel, theta: Array) -> list[str]:
         return []
     slope = spec.priors.derivatives(fitted.mean(0))[1]
     moves = np.abs((fitted - fitted.mean(0)) @ slope @ values) / draws.count / values.std(0)
-    if moves.max() > 1 and not any(
-        w.startswith(("The prior fights", "Separation")) for w in spec.warnings
-    ):
+    if moves.max() > 1 and not spec.prior_flagged:
         found.append(
             f"The prior fights the data: it has moved {spec.names[moves.argmax()]!r} by at least "
             f"{moves.max():.2g} posterior sds. Unless that is meant, give a larger prior_sd."
@@ -139,13 +136,13 @@ def _prior_pull(draws: Draws, model: MixedModel, theta: Array) -> list[str]:
     return found
 
 
-def _misfit(draws: Draws) -> list[str]:
+def _misfit(draws: MixedDraws) -> list[str]:
     """The family's check of dispersion, given the groups."""
     spec = draws.spec
     if spec.family.auxiliary or draws.count < CHECKED_DRAWS / 2:
         return []
     rows = np.random.default_rng(0).permutation(len(spec.y))[:CHECKED_ROWS]
-    eta, y = draws.predictor(fitted_rows(spec), rows), spec.y[rows]
+    eta, y = draws.predictor(spec.fitted_rows(), rows), spec.y[rows]
     weights, trials = (None if v is None else v[rows] for v in (spec.weights, spec.trials))
     bends = spec.family.derivatives(torch.from_numpy(eta), torch.from_numpy(y))[1].mean(0).numpy()
     leverage = bends * eta.var(0) * (1 if weights is None else weights)  # the fit's own freedom

@@ -1,1 +1,1 @@
-"""Generalised linear models, whose averages cost O(n) a block and need no sampling."""
+"""A regression's V, and its averages over a product of marginals at a cost of O(n) a block."""

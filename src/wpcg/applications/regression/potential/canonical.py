@@ -10,7 +10,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from wpcg.applications.regression.potential.design import PIECE, WIDE, DesignMatrix, WideNewton
+from wpcg.applications.regression.potential.design_matrix import (
+    PIECE,
+    WIDE,
+    DesignMatrix,
+    WideNewton,
+)
 from wpcg.applications.regression.potential.family import Family
 from wpcg.applications.regression.potential.model import GLM, NUDGE
 from wpcg.applications.regression.potential.predictor import Predictor, irregularity

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
-from wpcg.applications.regression.potential.design import PIECE, DesignMatrix
+from wpcg.applications.regression.potential.design_matrix import PIECE, DesignMatrix
 from wpcg.applications.regression.potential.family import (
     Family,
     NoisePrior,

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wpcg.applications.regression.potential.design import DesignMatrix
+from wpcg.applications.regression.potential.design_matrix import DesignMatrix
 from wpcg.core.marginals import Array, Marginal
 
 SHARP = 0.5  # of |X_ij| × ``irregularity``; the neglected fifth cumulant then costs below 1e-5

@@ -13,7 +13,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 from torch.distributions import AffineTransform, Distribution, LogNormal, TransformedDistribution
 
-from wpcg.applications.regression.potential.design import PIECE
+from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.family import Own, row_sum
 from wpcg.applications.regression.potential.model import GLM, coupling
 from wpcg.core.marginals import Array, Marginal, QuantileMarginal

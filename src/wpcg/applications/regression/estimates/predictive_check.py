@@ -4,14 +4,44 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from wpcg.applications.regression.estimates.draws import Estimate
 from wpcg.core.marginals import Array
 from wpcg.plots.style import color, panels, plain
 
+CHECKED_ROWS, REPLICATES = 5000, 200  # the most rows in the check, and its simulated tables
 BAND = (0.05, 0.95)
 BARS, BINS = 24, 10  # the most of the histogram, and of the rows grouped by their fitted mean
 
 
-def plot_predictive(
+def predictive_check(estimate: Estimate) -> Figure:
+    """The fitted outcomes beside simulated ones."""
+    spec, draws = estimate.spec, estimate.draws(REPLICATES)
+    rng, family = np.random.default_rng(0), spec.family
+    counts = np.ones(len(spec.y)) if spec.frequencies is None else spec.frequencies
+    # A systematic sample of the table that the weights stand for; all of it, if that is small.
+    size = int(np.clip(round(counts.sum()), 2, CHECKED_ROWS))
+    if counts.sum() > CHECKED_ROWS:
+        rows = rng.choice(
+            len(counts), size, p=counts / counts.sum(), replace=spec.weights is not None
+        )
+    else:
+        rows = counts.cumsum().searchsorted((np.arange(size) + 0.5) * counts.sum() / size)
+    eta = draws.predictor(spec.fitted_rows(), rows)
+    trials = None if spec.trials is None else spec.trials[rows]
+    y, fitted = spec.y[rows], family.mean(eta).mean(0)
+    replicates, classes, name = (
+        family.sample(eta, draws.own, rng, trials),
+        spec.classes,
+        spec.target,
+    )
+    if trials is not None:
+        replicates = replicates / trials
+    elif family.outcome in ("binary", "trials"):
+        classes, fitted = ("0", "1"), np.array([1 - fitted, fitted])
+    return _plot(name, y, replicates, fitted, classes)
+
+
+def _plot(
     name: str, y: Array, replicates: Array, fitted: Array, classes: tuple[str, ...] = ()
 ) -> Figure:
     """The outcome's distribution, and its mean along the fit, each within a simulated band.

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from wpcg.applications.posteriors.inference.target import Target
 from wpcg.applications.regression.families.linear import LinearGLM
-from wpcg.applications.regression.potential.design import PIECE
+from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.model import GLM
 from wpcg.applications.regression.potential.priors import Priors
 from wpcg.applications.regression.specification import Specification
@@ -33,7 +33,7 @@ class _Named(Target):
 
     def __init__(self, spec: Specification) -> None:
         self.spec = spec
-        self.names = spec.names + [parameter.name for parameter in spec.model.unknown]
+        self.names = spec.names + spec.auxiliary_names
 
     def named(self, theta: Tensor, links: Tensor) -> dict[str, Tensor]:
         original = torch.from_numpy(self.spec.original(theta.numpy()))

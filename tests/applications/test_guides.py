@@ -60,6 +60,12 @@ def test_the_guide_to_regression():
         np.testing.assert_allclose(read_csv(folder / name)[expected.columns], expected, atol=1e-6)
 
 
+def test_the_page_on_tables():
+    folder, _ = follow("reference/tables.md")
+    slope = np.polyfit([23, 31, 44, 52, 60], [1.9, 2.6, 3.1, 3.8, 3.5], 1)[0]
+    assert wpcg.load(folder).posterior.summary()["mean"]["age"] == pytest.approx(slope, rel=0.05)
+
+
 def test_the_page_on_the_algorithm():
     _, (scope,) = follow("algorithm.md")
     assert (scope["parallel"].status, scope["sequential"].status) == ("diverged", "converged")

@@ -20,7 +20,7 @@ from wpcg.tables.words import joined
 
 SPARE_ROWS = 8  # beyond the coefficients; with fewer, a Student-t's sd is over 15% above its scale
 SHORT_STEP = 0.1  # a Newton step that moves no η further has all but reached the maximum
-FLAT = 1e-4  # gain in log likelihood, below which a step that still moves η leads to infinity
+LEAST_GAIN = 1e-4  # gain in log likelihood, below which a step that still moves η leads to infinity
 
 
 class Findings(NamedTuple):
@@ -108,7 +108,9 @@ class _Maximum:
             return Direction(step, 0.0 if arrives(step) else -gradient @ step, None)
 
         start = mode[: model.size]
-        theta, last, converged = damped_newton(evaluate, direction, start, FLAT, extrapolate=True)
+        theta, last, converged = damped_newton(
+            evaluate, direction, start, LEAST_GAIN, extrapolate=True
+        )
         assert first is not None
         if converged and arrives(last.step):
             return cls(theta + last.step, 0 * theta, first)

@@ -19,11 +19,8 @@ from wpcg.applications.regression.estimates.frames import (
 )
 from wpcg.applications.regression.families.linear import LinearGLM
 from wpcg.applications.regression.formulas.design import CHUNK
-from wpcg.applications.regression.potential.canonical import (
-    CanonicalAverage,
-    CanonicalFamily,
-    CanonicalGLM,
-)
+from wpcg.applications.regression.potential.canonical import CanonicalFamily, CanonicalGLM
+from wpcg.applications.regression.potential.cumulant import CumulantAverage
 from wpcg.applications.regression.potential.model import GLM
 from wpcg.applications.regression.specification import CodedRows, Specification
 from wpcg.core.errors import InputError, warn
@@ -143,7 +140,7 @@ def skewness(problem: Problem, result: Result, covariance: Array, directions: Ar
     found = np.zeros(len(directions))
     potential = (result.problem or problem).potential  # on the marginals' device
     average = potential.average(problem.blocks, list(result.marginals.values()))
-    if not isinstance(average, CanonicalAverage) or np.isnan(covariance).any():
+    if not isinstance(average, CumulantAverage) or np.isnan(covariance).any():
         return found
     model = average.potential
     third = model.weighted(model.family.expected(average.law, 3)[3]).double().cpu().numpy()

@@ -10,12 +10,8 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from wpcg.applications.regression.potential.canonical import (
-    CanonicalFamily,
-    CanonicalGLM,
-    Profile,
-    summed,
-)
+from wpcg.applications.regression.potential.canonical import CanonicalFamily, Profile, summed
+from wpcg.applications.regression.potential.cumulant import CumulantGLM
 from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.family import Outcome, Own, row_sum
 from wpcg.applications.regression.potential.predictor import BROAD, Predictor
@@ -31,7 +27,7 @@ softplus = partial(torch.nn.functional.softplus, threshold=36)  # exact to float
 class Logistic(CanonicalFamily):
     """A = softplus: each row's mean comes from the cheapest rule that is accurate for it."""
 
-    name, options, potential = "logistic", ("positive", "batch_size"), CanonicalGLM
+    name, options, potential = "logistic", ("positive", "batch_size"), CumulantGLM
     outcome: Outcome = "binary"
     prior_scale: float | None = 2.0
     fixed_prior = True

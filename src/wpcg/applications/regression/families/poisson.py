@@ -8,12 +8,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from wpcg.applications.regression.potential.canonical import (
-    CanonicalFamily,
-    CanonicalGLM,
-    Profile,
-    summed,
-)
+from wpcg.applications.regression.potential.canonical import CanonicalFamily, Profile, summed
+from wpcg.applications.regression.potential.cumulant import CumulantGLM
 from wpcg.applications.regression.potential.design_matrix import PIECE
 from wpcg.applications.regression.potential.family import (
     Family,
@@ -55,7 +51,7 @@ class Counts(Family):
 class Poisson(Counts, CanonicalFamily):
     """A = exp, whose mean factorises over the terms of η."""
 
-    name, options, potential = "poisson", ("exposure", "batch_size"), CanonicalGLM
+    name, options, potential = "poisson", ("exposure", "batch_size"), CumulantGLM
     prior_scale, mild, smoothing = 2.5, 0.35, 0.0
 
     def loss(self, eta: Tensor, y: Tensor, own: Own = ()) -> Tensor:

@@ -16,7 +16,7 @@ from wpcg.core.errors import InputError, warn
 from wpcg.core.marginals import Array
 from wpcg.tables.words import joined
 
-FAMILIES = ("linear", "logistic", "binomial", "poisson", "negative_binomial")
+MIXED_FAMILIES = ("linear", "logistic", "binomial", "poisson", "negative_binomial")
 WEAK_SCALE = 2.5  # of the default prior on a group sd, in the family's units of η
 MOST_EFFECTS = 12  # of one term: a sweep costs their number to the fifth power
 MOST_SQUARES = 3e14  # in noise variances: beyond it, rounding shows in the log posterior
@@ -25,10 +25,11 @@ VAGUE = 0.5  # the shape of an inverse-gamma prior below which it cannot hold th
 
 def mixed_model(spec: Specification) -> MixedRegression:
     """The problem that ``glm`` returns for a formula with group terms."""
-    if spec.family.name not in FAMILIES:
+    if spec.family.name not in MIXED_FAMILIES:
         raise InputError(
-            f"Group terms need the {joined(FAMILIES, last='or')} family, not {spec.family.name}. "
-            "Choose one of those, or write the grouping column as a predictor: C(g) for (1 | g)."
+            f"Group terms need the {joined(MIXED_FAMILIES, last='or')} family, not "
+            f"{spec.family.name}. Choose one of those, or write the grouping column as a "
+            "predictor: C(g) for (1 | g)."
         )
     _check_terms(spec)
     unit = spec.family.unit(spec.y, spec.offset, spec.weights)

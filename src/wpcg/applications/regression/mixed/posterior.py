@@ -28,7 +28,7 @@ from wpcg.applications.regression.specification import Specification
 from wpcg.core.errors import warn
 from wpcg.core.marginals import Array
 
-CHECKED_ROWS, CHECKED_DRAWS = 20_000, 100  # the most in the check of dispersion
+DISPERSION_ROWS, DISPERSION_DRAWS = 20_000, 100  # the most in the check of dispersion
 
 
 def sample_posterior(
@@ -70,7 +70,7 @@ def sample_posterior(
     if posterior.reliable:
         # These concern the model and not the draws, so they leave ``reliable`` alone.
         named = MixedDraws.of(spec, posterior)
-        for caution in _prior_pull(named, model, theta) + _misfit(named.draws(CHECKED_DRAWS)):
+        for caution in _prior_pull(named, model, theta) + _misfit(named.draws(DISPERSION_DRAWS)):
             warn(caution)
             posterior.notes.append(caution)
     return posterior
@@ -139,9 +139,9 @@ def _prior_pull(draws: MixedDraws, model: MixedModel, theta: Array) -> list[str]
 def _misfit(draws: MixedDraws) -> list[str]:
     """The family's check of dispersion, given the groups."""
     spec = draws.spec
-    if spec.family.auxiliary or draws.count < CHECKED_DRAWS / 2:
+    if spec.family.auxiliary or draws.count < DISPERSION_DRAWS / 2:
         return []
-    rows = np.random.default_rng(0).permutation(len(spec.y))[:CHECKED_ROWS]
+    rows = np.random.default_rng(0).permutation(len(spec.y))[:DISPERSION_ROWS]
     eta, y = draws.predictor(spec.fitted_rows(), rows), spec.y[rows]
     weights, trials = (None if v is None else v[rows] for v in (spec.weights, spec.trials))
     bends = spec.family.derivatives(torch.from_numpy(eta), torch.from_numpy(y))[1].mean(0).numpy()

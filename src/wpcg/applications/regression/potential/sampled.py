@@ -24,7 +24,7 @@ from wpcg.core.translation import solve_shift
 from wpcg.numerics.newton import Direction, damped_newton
 from wpcg.numerics.piecewise import InterpolatedAverage, InterpolatedField
 
-CELLS = 2**13  # draws × rows of the coarsest rule: more is slower, fewer is refined more often
+COARSEST = 2**13  # draws × rows of the first rule: more is slower, fewer is refined more often
 MOST_WORK = 2**23  # draws × rows × blocks, beyond which no finer rule is tried
 FINER = 4  # times as many draws at each level
 SETS = 1021  # of draws, dealt to the rows in turn; a prime, so that no pattern in a table aliases
@@ -98,7 +98,7 @@ class SampledAverage(InterpolatedAverage):
 
     @cached_property
     def _pairs(self) -> int:
-        return int(max(1, CELLS // (2 * self.potential.design.n)) * FINER**self.level)
+        return int(max(1, COARSEST // (2 * self.potential.design.n)) * FINER**self.level)
 
     def finer(self) -> Average | None:
         work = 2 * self._pairs * FINER * self.potential.design.n * len(self.marginals)

@@ -22,7 +22,7 @@ from wpcg.numerics.newton import backtrack
 Batched = Callable[[Array], Array]  # from points (batch, m) to values (batch,)
 
 ROUNDS = 40  # of the search for the mode, at most; the sampler needs it only as a start
-SETTLED = 0.1  # in posterior sds of θ, and in η: a smaller step ends the search
+TOLERANCE = 0.1  # in posterior sds of θ, and in η: a smaller step ends the search
 LONGEST_STEP = 1.5  # in a log sd, and in η: longer ones overshoot where the loss is exponential
 WIDEST_ETA = 4.0  # the largest variance of η that the working weights are averaged over
 SOLVER_STEPS, SOLVER_TOLERANCE = 300, 1e-3  # of conjugate gradients, in posterior sds
@@ -137,7 +137,7 @@ def find_mode(model: MixedModel) -> Mode:
                 dispersion = _dispersion_potential(model, eta, variance)
                 step[-1:], curvature[-1:, -1:] = _newton_step(dispersion, theta[:, -1:])
         theta = theta + step
-        if settled := bool(max(moved, math.sqrt(step @ curvature @ step)) < SETTLED):
+        if settled := bool(max(moved, math.sqrt(step @ curvature @ step)) < TOLERANCE):
             break
     return Mode(V, theta, curvature, dispersion, settled)
 

@@ -41,7 +41,10 @@ def test_a_run_prints_plots_stores_and_verifies_the_posterior(cli):
         assert list(frame["sd"]) == pytest.approx([0.19**0.5] * 2, abs=2e-3)
     assert (folder / "figures/posterior.png").exists()
     assert wpcg.load_runs("outputs").posterior_reliable.item() == 1
-    assert output in cli(*RUN, "figures=true", "uncertainty=true", "draws=3000")
+    assert any("too narrow" in warning for warning in result.warnings)
+    skipped = cli(*RUN, "figures=true", "uncertainty=true", "draws=3000")
+    assert output in skipped
+    assert "Warning" not in skipped
     assert "identical" in cli("verify", folder)
 
     result.posterior.draws["a"] += 1e-3
@@ -54,7 +57,9 @@ def test_a_run_prints_plots_stores_and_verifies_the_posterior(cli):
     "words", [["infer=false"], ["--config-path", ROOT / "tests/released/project/conf"]]
 )
 def test_mean_field_alone_is_stored_as_it_always_was(cli, words):
-    assert "Mean-field solution, not the posterior" in cli(*RUN, *words)
+    output = cli(*RUN, *words)
+    assert "Mean-field solution, not the posterior" in output
+    assert "Warning: Mean field is too narrow" in output
     folder = only(run_folders())
     assert wpcg.load(folder).posterior is None
     assert list(pd.read_csv(folder / "posterior.csv").sd) == pytest.approx([0.436] * 2, abs=2e-3)

@@ -1,0 +1,2 @@
+# Every block moves, seeing the old state.
+_target_: wpcg.Parallel

@@ -1,0 +1,2 @@
+# A τ for each block, with safeguarded acceleration.
+_target_: wpcg.Auto

@@ -21,12 +21,15 @@ from tests.solvers.support import (
 from wpcg.applications.paper.gaussian import gaussian
 from wpcg.core.fields import TILE
 
-CLOUDS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural]
-SOLVERS = [wpcg.Quantile, wpcg.Grid, *CLOUDS]
+CLOUDS = [wpcg.Langevin, wpcg.Kernel, wpcg.Neural, wpcg.NeuralPaper]
+DIFFUSING = [wpcg.Quantile, wpcg.Grid, *CLOUDS]
+SOLVERS = [*DIFFUSING, wpcg.Particles]
+UNCERTIFIED = [wpcg.Langevin, wpcg.NeuralPaper]  # they cannot tell that they have converged
+ROUGH = 0.05  # of the paper's network, which is trained for a few steps and never checked
 
 
 def sized(solver, particles):
-    return solver(particles=particles) if solver in CLOUDS else solver()
+    return solver(particles=particles) if solver in (*CLOUDS, wpcg.Particles) else solver()
 
 
 def dimension(solver, most):
@@ -35,6 +38,8 @@ def dimension(solver, most):
 
 def allowance(result):
     """In sds: for ``sde`` its bias and four standard errors."""
+    if result.info["solver"] == "neural_paper":
+        return ROUGH
     if result.info["solver"] != "sde":
         return 0.005
     return 0.025 + 4 * math.sqrt(2 / len(next(iter(result.marginals.values())).points))
@@ -84,14 +89,25 @@ def test_an_interaction_that_is_not_symmetric(solver, options):
 
 
 @pytest.mark.parametrize("scheme", [wpcg.Parallel(), wpcg.Sequential(), wpcg.Random()])
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", DIFFUSING)
 def test_every_scheme_finds_the_minimiser(solver, scheme):
     d = dimension(solver, 2)
     problem = gaussian(blocks=2, dim=d, correlation=0.4, mean=[1, 0, -1, 2][: 2 * d])
     result = wpcg.minimize(problem, scheme, sized(solver, 400), iterations=30, diagnostics=0)
-    assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
+    assert result.status == ("max_iterations" if solver in UNCERTIFIED else "converged")
     for found, exact in zip(result.marginals.values(), problem.solution, strict=True):
         assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("scheme", [wpcg.Parallel(), wpcg.Sequential(), wpcg.Random()])
+def test_every_scheme_finds_the_minimiser_with_free_particles(scheme, dtype):
+    # Two points, held at 0 and at 3 by unit springs, and joined by a third.
+    wells = [lambda x: x.square().sum(-1) / 2, lambda x: (x - 3).square().sum(-1) / 2]
+    problem = wpcg.species(wells, {(0, 1): lambda y: -y.square().sum(-1) / 2}, None, dim=1)
+    result = wpcg.minimize(problem, scheme, wpcg.Particles(16), 1.0, dtype=dtype, diagnostics=0)
+    assert result.status == "converged"
+    assert [float(m.mean) for m in result.marginals.values()] == pytest.approx([1, 2], abs=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -102,7 +118,7 @@ def test_every_scheme_finds_the_minimiser(solver, scheme):
         ((1, 3), lambda x: x, stats.truncexpon(2, loc=1)),
     ],
 )
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", [s for s in DIFFUSING if s is not wpcg.NeuralPaper])
 def test_bounds(solver, bounds, potential, law):
     block = wpcg.Block("x", bounds=bounds)
     problem = wpcg.Problem([block], lambda x: potential(x).sum(-1))
@@ -112,15 +128,16 @@ def test_bounds(solver, bounds, potential, law):
     assert quantile_error(result, law.ppf(LEVELS)) < allowance(result)
 
 
-@pytest.mark.parametrize("solver", [wpcg.Quantile, *CLOUDS])  # a grid needs an internal energy
+@pytest.mark.parametrize("solver", [s for s in SOLVERS if s is not wpcg.Grid])  # it needs diffusion
 def test_without_diffusion_the_mass_collapses_onto_the_minimum(solver):
     block = wpcg.Block("x", dimension(solver, 3), None)
     problem = wpcg.Problem([block], lambda x: (x - 2).square().sum(-1))
-    result = wpcg.minimize(problem, solver=sized(solver, 50), iterations=200, diagnostics=0)
-    assert (result.marginals["x"].nodes()[0] - 2).abs().max() < 1e-3
+    iterations, reach = (20, ROUGH) if solver is wpcg.NeuralPaper else (200, 1e-3)
+    result = wpcg.minimize(problem, solver=sized(solver, 50), iterations=iterations, diagnostics=0)
+    assert (result.marginals["x"].nodes()[0] - 2).abs().max() < reach
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", DIFFUSING)
 def test_first_variation_is_flat_at_the_minimiser_and_not_beside_it(solver):
     def variance(shift):
         d = dimension(solver, 2)
@@ -129,22 +146,31 @@ def test_first_variation_is_flat_at_the_minimiser_and_not_beside_it(solver):
         result = wpcg.minimize(problem, solver=solver(), iterations=0)
         return result.history["first_variation_variance"][0]
 
-    # sde estimates the density; quantile and grid sum over pieces that leave out the far tails.
-    floor = {wpcg.Langevin: 0.05, wpcg.Quantile: 1e-3, wpcg.Grid: 1e-8}.get(solver, 1e-12)
+    # Bare clouds estimate the density; quantile and grid leave out the far tails.
+    floor = {wpcg.Langevin: 0.05, wpcg.NeuralPaper: 0.05, wpcg.Quantile: 1e-3, wpcg.Grid: 1e-8}.get(
+        solver, 1e-12
+    )
     assert variance(0) < floor
     assert variance(1) == pytest.approx(1, abs=2 * floor)  # the variance of x₁
 
 
+@pytest.mark.parametrize("particles", [40, pytest.param(None, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("step", [0.05, "auto"])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
+def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step, particles):
+    """Also at the default size, where sums over pairs are taken in other ways."""
+    problem = wpcg.charged_species(
+        charges=[1, -1], stiffness=[2, 3], centers=[[0], [1]], diffusion="entropy"
+    )
+    if solver is wpcg.Particles:
+        wells = [lambda x: x.square().sum(-1), lambda x: (x - 1).square().sum(-1)]
+        problem = wpcg.species(wells, [[lambda y: y.norm(dim=-1).log()] * 2] * 2, None)
+
     def run(**options):
         result = wpcg.minimize(
-            wpcg.charged_species(
-                charges=[1, -1], stiffness=[2, 3], centers=[[0], [1]], diffusion="entropy"
-            ),
+            problem,
             wpcg.Random(updates=2),
-            sized(solver, 40),
+            sized(solver, particles) if particles else solver(),
             step,
             tolerance=0,
             diagnostics=0,
@@ -160,7 +186,7 @@ def test_a_seed_fixes_the_run_and_a_checkpoint_resumes_it(solver, step):
     assert not torch.equal(run(seed=1)[1], whole)
 
 
-@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("solver", DIFFUSING)
 def test_single_precision(solver):
     problem = gaussian(blocks=2, dim=dimension(solver, 3), correlation=0.2)
     result = wpcg.minimize(
@@ -170,7 +196,7 @@ def test_single_precision(solver):
         dtype="float32",
         diagnostics=0,
     )
-    assert result.status == ("max_iterations" if solver is wpcg.Langevin else "converged")
+    assert result.status == ("max_iterations" if solver in UNCERTIFIED else "converged")
     found, exact = result.marginals["x1"], problem.solution[0]
     assert solver not in CLOUDS or found.points.dtype == torch.float32
     assert max(gaussian_errors(found, exact.mean, exact.cov)) < allowance(result)

@@ -74,7 +74,8 @@ LITERATURE = {
     "ring": (swarm(power_law(4, 1.5), 2), shell_sd(4, 1.5, 2), None),
     "sphere": (swarm(power_law(3, 1.5), 3), shell_sd(3, 1.5, 3), None),
     "riesz line": (swarm(power_law(2, -0.5), 1), riesz_sd(0.5, 1), None),
-    "riesz plane": (swarm(power_law(2, -1), 2), riesz_sd(1, 2), None),
+    # Its F is from the virial identity.
+    "riesz plane": (swarm(power_law(2, -1), 2), riesz_sd(1, 2), 3 * riesz_sd(1, 2) ** 2),
     "root": (swarm(power_law(2, 0.5), 1), riesz_sd(-0.5, 1), None),
     "edge-heavy disc": (swarm(power_law(2, 1), 2), riesz_sd(-1, 2), None),
     "arcsine": (swarm(log_gas, 1, bounds=(-1, 1)), 0.5**0.5, math.log(2) / 2),
@@ -105,10 +106,7 @@ LITERATURE = {
 def test_known_minimisers_to_the_stated_accuracy(name):
     problem, sd, minimum = LITERATURE[name]
     result, found = solve(problem)
-    if name == "riesz plane":  # under so strong a pole the estimate lies on either side of accuracy
-        assert result.status == "converged" or "estimated error" in result.message
-    else:
-        assert result.status == "converged"
+    assert result.status == "converged"
     assert torch.linalg.eigvalsh(found.cov).sqrt().numpy() == pytest.approx(sd, rel=ACCURACY)
     assert minimum is None or result.objective == pytest.approx(minimum, abs=ACCURACY)
 
@@ -148,8 +146,10 @@ def test_a_set_step_is_the_proximal_one():
     assert found.sd.numpy() == pytest.approx(1 / 1.75**3, rel=1e-6)
 
 
-def test_a_checkpoint_resumes_to_the_same_particles():
-    problem, options = swarm(power_law(2, 0), 2), {"solver": wpcg.Particles(32), "tolerance": 0}
+@pytest.mark.parametrize("step", ["auto", 0.05])
+def test_a_checkpoint_resumes_to_the_same_particles_on_a_mesh(step):
+    problem = swarm(power_law(2, 0), 2)
+    options = {"solver": wpcg.Particles(300), "step": step, "tolerance": 0}
     first = solve(problem, iterations=1, **options)[0].checkpoint
     whole, resumed = (solve(problem, iterations=2, resume=c, **options)[1] for c in (None, first))
     assert torch.equal(whole.points, resumed.points)

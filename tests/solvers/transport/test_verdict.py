@@ -162,7 +162,8 @@ def test_a_map_that_stalls_short_of_the_semicircle_is_not_called_converged(solve
 
     result = wpcg.minimize(wpcg.species([None], [[kernel]], None, dim=1), solver=solver)
     error = abs(float(result.marginals["species_1"].sd) / 0.5**0.5 - 1)
-    assert result.status != "converged" or error < 3 * solver.accuracy
+    assert error > 3 * solver.accuracy  # or this is no longer a case of stalling
+    assert result.status == "max_iterations" and "a finer solve" in result.message
 
 
 def test_an_accuracy_beyond_the_map_is_reported():

@@ -12,18 +12,18 @@ from wpcg.solvers.particles.swarm import Swarm, SwarmMemory
 from wpcg.solvers.particles.transfer import transferred
 
 COARSEST = 48  # the fewest particles of the first stage
-SETTLED = 0.1  # of the accuracy: the motion in a round at which a stage ends
+AT_REST = 0.1  # of the accuracy: the motion in a round at which a stage ends
 ROUNDS = 12  # the most of one descent
 TRANSFERS = 12  # the most of one stage
 
 
 def equilibrium(swarm: Swarm, accuracy: float) -> Swarm:
     """Descent and transfers of mass in turn, until neither helps."""
-    swarm = swarm.settled(SETTLED * accuracy, ROUNDS)
+    swarm = swarm.settled(AT_REST * accuracy, ROUNDS)
     for _ in range(TRANSFERS):
         if (lower := transferred(swarm, accuracy)) is None:
             break
-        swarm = lower.settled(SETTLED * accuracy, ROUNDS)
+        swarm = lower.settled(AT_REST * accuracy, ROUNDS)
     return swarm
 
 

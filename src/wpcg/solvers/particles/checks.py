@@ -6,16 +6,15 @@ import numpy as np
 
 from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
+from wpcg.numerics.extrapolation import refinement_error
 from wpcg.solvers.particles.acceleration import TRANSFERS, equilibrium
 from wpcg.solvers.particles.step import NO_SLIDING
 from wpcg.solvers.particles.swarm import Swarm, SwarmMemory
 from wpcg.solvers.particles.terms import values
 from wpcg.solvers.particles.transfer import transferred
 
-# The share of the error that doubling the particles is taken to leave: what was seen, within
-# these limits. The first is that of first order, and the second that of order one quarter.
-LEFT = (0.5, 0.84)
-MOST_ON_A_MESH, MOST = 4096, 2048  # particles that it doubles to by itself: up to a minute's work
+# Particles that it doubles to by itself (up to a minute's work): by dimension, and with no mesh.
+MOST_ON_A_MESH, MOST = {1: 8192, 2: 8192, 3: 4096}, 2048
 NUDGE = 1e-3  # in sds: the step downhill with which particles are seen to press on an obstacle
 
 
@@ -35,12 +34,13 @@ class ParticlesChecks(Checks):
                 doubt="this is a local minimum: F falls if some mass jumps to another place",
                 lower=resume if memory.transfers < TRANSFERS else None,
             )
-        coarser = list(memory.coarser) or _coarser(swarm, self.accuracy)
+        coarser = list(memory.coarser)
+        coarser = coarser if len(coarser) > 1 else _coarser(swarm, self.accuracy)
         error = _error(swarm, coarser)
         if error <= max(self.accuracy, tolerance):
             return Verdict()
-        meshed = swarm.points[0].shape[1] <= 2 and not swarm.energy.periodic
-        if self.particles or swarm.size >= (MOST_ON_A_MESH if meshed else MOST):
+        most = MOST if swarm.energy.periodic else MOST_ON_A_MESH.get(swarm.points[0].shape[1], MOST)
+        if self.particles or swarm.size >= most:
             return Verdict(
                 doubt=f"with {swarm.size:,} particles the estimated error is {error:.2g} sd, above "
                 f"the accuracy {self.accuracy:g}; use more particles, unless F has no minimiser"
@@ -57,12 +57,17 @@ def _coarser(swarm: Swarm, accuracy: float) -> list[np.ndarray]:
 
 
 def _error(swarm: Swarm, coarser: list[np.ndarray]) -> float:
-    """What further doublings would still change, as a geometric series."""
-    last = swarm.distance(coarser[-1])
-    before = swarm.distance(*coarser[-2:]) if len(coarser) > 1 else 0.0
-    left = float(np.clip(last / before, *LEFT)) if before else LEFT[1]
-    # Two counts can agree by chance, so the change before counts too, as if of second order.
-    return max(last * left / (1 - left), before / 4)
+    """What further doublings would still change in F, the means and the sds.
+
+    The error falls as N^−p. For p, 1/3 is the particles' spacing in three dimensions, and a pole
+    ‖y‖^−s allows no more than 1 − s/dim.
+    """
+    scaled = (np.array([*coarser, swarm.summary]) / swarm.summary_units)[:, swarm.promised]
+    if not np.isfinite(scaled).all():
+        return np.inf
+    kernels = swarm.energy.terms.interactions.values()
+    slowest = min([1 / 3, *(1 - kernel.pole[1] / kernel.dim for kernel in kernels)])
+    return float(refinement_error(scaled, slowest, 2.0).max())
 
 
 def _blocked(swarm: Swarm) -> bool:

@@ -1,5 +1,6 @@
 """F of equally weighted particles that stand for a continuous distribution."""
 
+import copy
 from collections.abc import Collection
 from functools import cache
 
@@ -29,6 +30,16 @@ class Energy:
         self.terms, self.boxes = terms, [block.box for block in terms.blocks]
         self.periodic = bool(self.boxes[0].periodic.any())
         self._sums = {pair: PairSum(w, self.periodic) for pair, w in terms.interactions.items()}
+        self._widths = dict.fromkeys(self._sums, 0.0)
+
+    def around(self, xs: Points) -> "Energy":
+        """The same F_N, summed on one mesh for all configurations near this one."""
+        held = copy.copy(self)
+        held._widths = {
+            (i, j): float(np.ptp(np.concatenate([xs[i], xs[j]]), axis=0).max())
+            for i, j in self._sums
+        }
+        return held
 
     def __call__(self, xs: Points, blocks: Collection[int] | None = None) -> tuple[float, Points]:
         """All of F_N, or the terms that involve these blocks."""
@@ -39,7 +50,8 @@ class Energy:
             total, gradients[j] = total + value.mean(), gradient / len(value)
         for (i, j), pair_sum in self._sums.items():
             if i in blocks or j in blocks:
-                value_sum, of_i, of_j = pair_sum(xs[i], None if i == j else xs[j])
+                other = None if i == j else xs[j]
+                value_sum, of_i, of_j = pair_sum(xs[i], other, self._widths[i, j])
                 weight = 1 / (len(xs[i]) * len(xs[j]))
                 total += weight * value_sum
                 gradients[i] += weight * of_i

@@ -1,6 +1,7 @@
 """Sums of a kernel over all pairs of particles, with their gradients."""
 
-from functools import reduce
+import math
+from functools import lru_cache, partial, reduce
 
 import numpy as np
 import torch
@@ -71,18 +72,22 @@ class PairSum:
 
     def __init__(self, kernel: Interaction, periodic: bool) -> None:
         self._kernel, self._periodic = kernel, periodic
-        self._mesh: _Mesh | None = None
+        self._mesh = lru_cache(2)(partial(_Mesh, kernel))
 
-    def __call__(self, x: Array, y: Array | None) -> Sum:
+    def __call__(self, x: Array, y: Array | None, held: float = 0.0) -> Sum:
+        """The mesh is that for clouds of the width ``held``, if that is near theirs.
+
+        Sums on one mesh share its error, so their differences are far more exact than they are.
+        """
         every, dim = x if y is None else np.concatenate([x, y]), x.shape[1]
         width = float(np.ptp(every, axis=0).max())
         resolved = 1e-9 * np.abs(every).max() < width < np.inf
         if self._periodic or not resolved or len(x) < MESH_FROM.get(dim, np.inf):
             return direct(self._kernel, x, y)
+        width = held if 2 / 3 < held / width < 3 / 2 else width
+        width = 2 ** (round(3 * math.log2(width)) / 3)  # few widths, so that meshes are reused
         spacing = width / max(FEWEST_NODES[dim], NODES_PER_PARTICLE * len(every) ** (1 / dim))
-        if self._mesh is None or not 2 / 3 < self._mesh.spacing / spacing < 3 / 2:
-            self._mesh = _Mesh(self._kernel, spacing, width)
-        return self._mesh(x, y) or direct(self._kernel, x, y)
+        return self._mesh(spacing, width)(x, y) or direct(self._kernel, x, y)
 
 
 class _Mesh:

@@ -44,7 +44,7 @@ class Swarm:
     def of(cls, state: State[SwarmMemory]) -> "Swarm":
         def build() -> Swarm:
             points = [as_array(marginal.nodes()[0]) for marginal in state.marginals]
-            return cls(state.memory.energy, points, state.memory.length)
+            return cls(state.memory.energy.around(points), points, state.memory.length)
 
         return state.cached(cls, build)
 
@@ -57,7 +57,12 @@ class Swarm:
         like = state.marginals[0].mean
         return state.moved({j: self.cloud(j, like) for j in range(len(self.points))})
 
+    def placed(self, points: Points) -> "Swarm":
+        """A new configuration, on a mesh of its own."""
+        return Swarm(self.energy.around(points), points, self.length)
+
     def moved(self, j: int, x: Array) -> "Swarm":
+        """A trial on the same mesh, whose F_N can be compared with this one's."""
         return replace(self, points=[*self.points[:j], x, *self.points[j + 1 :]])
 
     @property
@@ -78,9 +83,7 @@ class Swarm:
     def relaxed(self) -> "Swarm":
         """After one round of descent on F."""
         blocks = range(len(self.points))
-        swarm = replace(
-            self, points=descend(self.energy, self.points, blocks, ROUND, self.length)[0]
-        )
+        swarm = self.placed(descend(self.energy, self.points, blocks, ROUND, self.length)[0])
         for j, x in enumerate(swarm.points):
             check_reach(torch.from_numpy(x), self.energy.terms.blocks[j].name)
             if 0 < spread(x) < COLLAPSED * self.length:
@@ -115,7 +118,7 @@ class Swarm:
             children = [x[split] + share * offsets for share in (1 + UNEVEN, UNEVEN - 1)]
             both = np.concatenate([np.delete(x, split, 0), *children])
             points.append(self.inside(j, both - (both.mean(0) - x.mean(0))))
-        return replace(self, points=points)
+        return self.placed(points)
 
     def inside(self, j: int, x: Array) -> Array:
         """Points mirrored into block j's domain, which unlike clipping keeps them apart."""
@@ -164,12 +167,25 @@ class Swarm:
         ]
         return np.concatenate([[self.objective], means.mean(0), pdist(means), *shapes])
 
-    def distance(self, summary: Array, other: Array | None = None) -> float:
-        """The largest gap from ``summary`` to ``other`` or this swarm's, in this swarm's units."""
+    @cached_property
+    def summary_units(self) -> Array:
+        """The scale of each entry of ``summary``."""
         m, dim = len(self.points), self._unrolled[0].shape[1]
         places = np.full(dim + m * (m - 1) // 2, self.units.max())
-        units = np.concatenate([[self.energy_unit], places, self.units.repeat(dim + 1)])
-        gaps = np.abs(summary - (self.summary if other is None else other)) / units
+        return np.concatenate([[self.energy_unit], places, self.units.repeat(dim + 1)])
+
+    @property
+    def promised(self) -> Array:
+        """Marks what ``accuracy`` covers in ``summary``: not the radii, nor a centre left free."""
+        marks, dim = np.ones(len(self.summary), bool), self._unrolled[0].shape[1]
+        marks[:: -(dim + 1)][: len(self.points)] = False
+        wells, blocks = self.energy.terms.wells, self.energy.terms.blocks
+        marks[1 : 1 + dim] = any(wells) or any(block.domain.bounded for block in blocks)
+        return marks
+
+    def distance(self, summary: Array) -> float:
+        """The largest gap from ``summary`` to this swarm's, in this swarm's units."""
+        gaps = np.abs(summary - self.summary) / self.summary_units
         return float(np.nan_to_num(gaps, nan=np.inf).max())
 
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from wpcg.core.block import Block
-from wpcg.core.fields import Kernel, row_gradient
+from wpcg.core.fields import FunctionField, Kernel, row_gradient
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
@@ -114,13 +114,13 @@ class Terms:
     @classmethod
     def of(cls, problem: Problem) -> "Terms":
         potential, blocks = problem.potential, problem.blocks
-        wells = tuple(getattr(v, "function", None) for v in potential.externals) or (potential,)
+        wells = [v.function if isinstance(v, FunctionField) else v for v in potential.externals]
         functions = {pair: _negated(k.function) for pair, k in potential.kernels.items()}
         for j, block in enumerate(blocks):
             if block.interaction and (own := _of_difference(block, block.interaction)):
                 functions[j, j] = own
-        dim = blocks[0].dim
-        return cls(blocks, wells, {pair: Interaction(w, dim) for pair, w in functions.items()})
+        interactions = {pair: Interaction(w, blocks[0].dim) for pair, w in functions.items()}
+        return cls(blocks, tuple(wells) or (potential,), interactions)
 
     def partners(self, j: int) -> dict[int, Interaction]:
         """W_ij by i, the block's own among them."""

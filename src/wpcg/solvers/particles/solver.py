@@ -1,6 +1,6 @@
 """The ``particles`` solver. docs/reference/numerics.md describes the method."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -21,6 +21,7 @@ from wpcg.solvers.particles.terms import Terms
 
 FIRST_ON_A_LINE, FIRST = 1024, 512  # particles; a piece's mass is right only to one particle
 PROXIMAL_STEPS = 200  # of L-BFGS
+NARROWEST = 1e-6  # of the start's spread: steps scaled to less would change F by only its rounding
 
 # Overflow and NaN are looked for in the results, and end a run as diverged.
 quiet = np.errstate(all="ignore")
@@ -94,7 +95,9 @@ class Particles(Solver):
             points, force = descend(
                 swarm.energy, swarm.points, [j], PROXIMAL_STEPS, swarm.length, tau
             )
-            cloud = replace(swarm, points=points).cloud(j, state.marginals[j].mean)
+            cloud = (
+                swarm.moved(j, points[j]).collapsed(j, NARROWEST).cloud(j, state.marginals[j].mean)
+            )
             updates.append(Update(cloud, tau * force))
         return updates
 

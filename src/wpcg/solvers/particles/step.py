@@ -14,7 +14,6 @@ HISTORY = 12  # of L-BFGS; a longer one costs more for each step than it saves i
 FIRST_MOVE = 0.02  # of a round, in units of the gaps between particles
 FLAT = 1e-9  # the share of its first gradient at which a round ends
 LIFT = 1e-8  # of the spread: the distance from a wall at which a particle feels its force again
-NARROWEST = 1e-6  # of the start's spread: steps scaled to less would change F by only its rounding
 WALL = 1e3  # stands for an infinite F, in units of the first step's gain
 
 NO_SLIDING = "particles cannot slide along an obstacle, so state walls as a Box or add diffusion"
@@ -63,7 +62,7 @@ def descend(
     base, gradient = evaluate(start)
     if not math.isfinite(base):
         raise DivergenceError(f"F is NaN or infinite at a particle; {NO_SLIDING}")
-    size = max(spread(start), NARROWEST * length) if spread(start) else length
+    size = spread(start) or length
     folding = _Folding(*_walls(energy, xs, blocks), start, size)
     origin = folding.unfolded(start, gradient)
     if not (force := float(np.linalg.norm(gradient * folding(origin)[1]))):

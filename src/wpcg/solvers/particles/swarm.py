@@ -86,10 +86,15 @@ class Swarm:
         swarm = self.placed(descend(self.energy, self.points, blocks, ROUND, self.length)[0])
         for j, x in enumerate(swarm.points):
             check_reach(torch.from_numpy(x), self.energy.terms.blocks[j].name)
-            if 0 < spread(x) < COLLAPSED * self.length:
-                point = swarm.moved(j, np.tile(x.mean(0), (len(x), 1)))
-                swarm = point if point.bare <= swarm.bare + 1e-13 * abs(swarm.bare) else swarm
+            swarm = swarm.collapsed(j, COLLAPSED)
         return swarm
+
+    def collapsed(self, j: int, share: float) -> "Swarm":
+        """With block j as one point, if it is within this share of the start and F allows it."""
+        if not 0 < spread(x := self.points[j]) < share * self.length:
+            return self
+        point = self.moved(j, np.tile(x.mean(0), (len(x), 1)))
+        return point if point.bare <= self.bare + 1e-13 * abs(self.bare) else self
 
     def settled(self, tolerance: float, rounds: int) -> "Swarm":
         """After rounds of descent, until one moves the summary by at most ``tolerance``."""

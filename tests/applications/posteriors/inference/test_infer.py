@@ -65,6 +65,13 @@ def test_wpcg_is_what_lets_the_weights_work():
     assert not run(target, iterations=0, rotations=0, **NO_CHAINS).reliable
 
 
+def test_the_method_names_wpcg_only_if_it_took_a_step():
+    assert run(LogGammas(3)).method == "WPCG + importance sampling"
+    assert run(LogGammas(3), iterations=0).method.startswith("Laplace approximation + ")
+    normal = wpcg.infer(wpcg.model(lambda x: -(x**2) / 2))
+    assert normal.method == "Laplace approximation + importance sampling"
+
+
 def test_too_few_importance_points_clear_the_flag_unless_the_chains_make_up_for_them():
     target = LogGammas(3)
     assert not run(target, points=200, **NO_CHAINS).reliable

@@ -4,9 +4,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from wpcg.applications.posteriors.inference.funnels import Conditional
+from wpcg.applications.posteriors.inference.funnels import ConditionalLayer
 from wpcg.applications.posteriors.inference.profiles import SCORES, Quantiles, increasing_cubic
-from wpcg.applications.posteriors.inference.transport import KNOTS, Affine, Map, Splines
+from wpcg.applications.posteriors.inference.transport import KNOTS, Affine, Splines, TransportMap
 
 
 @settings(max_examples=25, derandomize=True, deadline=None)
@@ -18,8 +18,8 @@ def test_a_composed_map(seed, dim):
         return Affine(rng.normal(size=size), np.eye(size) + 0.2 * rng.normal(size=(size, size)))
 
     table = 0.3 * rng.normal(size=(6, 2 * dim - 2))
-    transport = Map(()).then(
-        Conditional(0, np.arange(1, dim), affine(dim - 1), np.linspace(-3, 3, 6), table / 3),
+    transport = TransportMap(()).then(
+        ConditionalLayer(0, np.arange(1, dim), affine(dim - 1), np.linspace(-3, 3, 6), table / 3),
         Affine(rng.normal(size=dim), rng.uniform(0.5, 1, dim)),
         affine(dim),
         Quantiles((increasing_cubic(SCORES + rng.uniform(0, 0.5) * np.exp(SCORES / 2)),)),

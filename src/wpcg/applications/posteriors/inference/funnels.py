@@ -14,7 +14,12 @@ import numpy as np
 from scipy.special import softmax
 
 from wpcg.applications.posteriors.inference.search import widths
-from wpcg.applications.posteriors.inference.transport import Affine, Map, Pullback, matrix_power
+from wpcg.applications.posteriors.inference.transport import (
+    Affine,
+    Pullback,
+    TransportMap,
+    matrix_power,
+)
 from wpcg.applications.posteriors.inference.work import Evaluator
 from wpcg.core.marginals import Array
 
@@ -27,7 +32,7 @@ NUDGE = 1e-3  # sds, for differences of gradients
 
 
 @dataclass(frozen=True, eq=False)
-class Conditional:
+class ConditionalLayer:
     """x[rest] = m(s) + basis·(σ(s) u[rest]), where s = u[held]; the other coordinates stay.
 
     ``table`` holds m and log σ at the ``knots``, between which they are cubic splines.
@@ -83,7 +88,9 @@ class Slice:
     log_mass: float
 
 
-def straighten(density: Evaluator, rough: Map, rng: np.random.Generator) -> Map | None:
+def straighten(
+    density: Evaluator, rough: TransportMap, rng: np.random.Generator
+) -> TransportMap | None:
     """A new map about the centre of ``rough``; None if holding no coordinate helps."""
     dim = density.dim
     if not 1 < dim <= MOST_COORDINATES:
@@ -95,7 +102,7 @@ def straighten(density: Evaluator, rough: Map, rng: np.random.Generator) -> Map 
     root = sd[:, None] * matrix_power(np.corrcoef(cloud.T), 0.5)
     held = _choose(density, centre, root, rng)
     rest = np.setdiff1d(np.arange(dim), held)
-    transport = Map(())
+    transport = TransportMap(())
     if held:
         axes = _without(root, held)[rest]
         axes = np.asarray(np.linalg.qr(axes.T, mode="r")).T
@@ -127,7 +134,7 @@ def _choose(density: Evaluator, centre: Array, root: Array, rng: np.random.Gener
     """Greedily, the coordinates that leave the gradient most nearly linear when they are held."""
     dim = len(centre)
     probes = rng.standard_normal((32 if dim <= 50 else 8, dim))
-    _, slope, hessian = _expand(density, Map(()), centre, np.arange(dim), root)
+    _, slope, hessian = _expand(density, TransportMap(()), centre, np.arange(dim), root)
     units = root / np.linalg.norm(root, axis=1, keepdims=True)
 
     def bends(sets: list[list[int]]) -> Array:
@@ -150,7 +157,7 @@ def _choose(density: Evaluator, centre: Array, root: Array, rng: np.random.Gener
 
 
 def _expand(
-    density: Evaluator, transport: Map, point: Array, rest: Array, axes: Array
+    density: Evaluator, transport: TransportMap, point: Array, rest: Array, axes: Array
 ) -> tuple[float, Array, Array]:
     """log p, its gradient and minus its Hessian along ``axes``, in the coordinates ``rest``."""
     points = np.tile(point, (len(rest) + 1, 1))
@@ -163,7 +170,12 @@ def _expand(
 
 
 def _settle(
-    density: Evaluator, transport: Map, point: Array, rest: Array, axes: Array, steps: int = 10
+    density: Evaluator,
+    transport: TransportMap,
+    point: Array,
+    rest: Array,
+    axes: Array,
+    steps: int = 10,
 ) -> Slice | None:
     """Newton's method on the coordinates ``rest``; None if it finds no mode."""
     point, lengths = point.copy(), 2.0 ** -np.array([0, 1, 2, 4, 6])[:, None]
@@ -187,7 +199,7 @@ def _settle(
 
 
 def _seek(
-    density: Evaluator, transport: Map, j: int, rest: Array, start: Slice, sd: float
+    density: Evaluator, transport: TransportMap, j: int, rest: Array, start: Slice, sd: float
 ) -> Slice | None:
     """A slice near the top of the marginal of coordinate ``j``, by strides that double.
 
@@ -213,7 +225,7 @@ def _seek(
 
 
 def _march(
-    density: Evaluator, transport: Map, j: int, rest: Array, first: Slice, sd: float
+    density: Evaluator, transport: TransportMap, j: int, rest: Array, first: Slice, sd: float
 ) -> list[Slice]:
     """Slices to both sides of ``first`` until they hold no mass, in order of coordinate ``j``."""
     slices = [first]
@@ -240,7 +252,9 @@ def _march(
     return sorted(slices, key=lambda piece: piece.point[j])
 
 
-def _layer(j: int, rest: Array, knots: Array, slices: list[Slice], masses: Array) -> Conditional:
+def _layer(
+    j: int, rest: Array, knots: Array, slices: list[Slice], masses: Array
+) -> ConditionalLayer:
     """In the basis that makes the covariances at both ends of the bulk diagonal."""
     bulk = np.flatnonzero(masses > masses.max() - DEPTH / 2)
     low, high = slices[bulk[0]].axes, slices[bulk[-1]].axes
@@ -251,4 +265,4 @@ def _layer(j: int, rest: Array, knots: Array, slices: list[Slice], masses: Array
         ]
         for piece in slices
     ]
-    return Conditional(j, rest, Affine(np.zeros(len(rest)), basis), knots, np.array(rows))
+    return ConditionalLayer(j, rest, Affine(np.zeros(len(rest)), basis), knots, np.array(rows))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import gammaln, logsumexp, ndtri
 
-from wpcg.applications.posteriors.inference.meanfield import Fit, log_mean, normal_points
+from wpcg.applications.posteriors.inference.fit import MapFit, log_mean, normal_points
 from wpcg.applications.posteriors.inference.thinning import (
     GROUPS,
     IMPRECISE,
@@ -37,7 +37,7 @@ INEFFICIENT = 0.05  # and below which the ratios' tail is too poorly known to tr
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class WeightedSample:
     """Points with normalised, smoothed weights, and the raw log ratios p/q behind these."""
 
     points: Array
@@ -65,10 +65,10 @@ class Sample:
         return self.pareto_k <= limit and self.efficiency >= INEFFICIENT
 
 
-def _weigh(points: Array, ratios: Array) -> Sample:
+def _weigh(points: Array, ratios: Array) -> WeightedSample:
     # The largest ratio grows with the sample, and still holds only a thousandth of the weight.
     weights, k = smooth(ratios, float(np.clip(len(ratios) / 1000, EVEN, 2.5 * EVEN)))
-    return Sample(points, ratios, weights, k, log_mean(ratios))
+    return WeightedSample(points, ratios, weights, k, log_mean(ratios))
 
 
 def _onset(dim: int) -> float:
@@ -116,8 +116,8 @@ def _propose(
 
 
 def unweighted(
-    density: Evaluator, fit: Fit, draws: int, limits: Limits, rng: np.random.Generator
-) -> Sample | None:
+    density: Evaluator, fit: MapFit, draws: int, limits: Limits, rng: np.random.Generator
+) -> WeightedSample | None:
     """Draws straight from the map, if the weights of some would only shift them a little."""
     dear = density.cost * draws > POOL_WORK
     if not (dear or density.target.unimodal) or not fit.misfit < NEAR**2 or limits.points < TRIED:
@@ -136,12 +136,12 @@ def unweighted(
     if found.pareto_k or shifts.max() > SLIGHT or np.hypot(*others).max() > NEGLIGIBLE:
         return None
     z = z + change @ (z[:tried] - z.mean(0))
-    return Sample(z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), 0.0, found.log_evidence)
+    return WeightedSample(z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), 0.0, found.log_evidence)
 
 
 def importance_sample(
     density: Evaluator, mixture: Mixture, draws: int, limits: Limits, rng: np.random.Generator
-) -> tuple[Sample, bool]:
+) -> tuple[WeightedSample, bool]:
     """Add points until their ESS will do for ``draws``, or cannot. Returns also whether it does."""
     density.stage("Importance sampling")
     first = max(draws, 2 * LEAST_ESS)
@@ -171,11 +171,11 @@ def importance_sample(
 def _enlarged(
     density: Evaluator,
     mixture: Mixture,
-    sample: Sample,
+    sample: WeightedSample,
     first: int,
     most: int,
     rng: np.random.Generator,
-) -> tuple[Sample, float]:
+) -> tuple[WeightedSample, float]:
     """With as many points as ``first`` draws need, up to ``most``; and its Monte Carlo error."""
     while True:
         count, error = len(sample.points), 0.0
@@ -196,7 +196,7 @@ def _enlarged(
         sample = _weigh(np.vstack([sample.points, z]), np.concatenate([sample.ratios, ratios]))
 
 
-def _matched(mixture: Mixture, sample: Sample, tempered: bool) -> Mixture | None:
+def _matched(mixture: Mixture, sample: WeightedSample, tempered: bool) -> Mixture | None:
     """Each map moved to the weighted points' mean and covariance; None if these are too few."""
     dim = sample.points.shape[1]
     points, weights = sample.points[sample.weights > 0], sample.weights[sample.weights > 0]

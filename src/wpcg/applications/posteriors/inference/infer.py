@@ -9,12 +9,15 @@ import torch
 
 from wpcg.applications.posteriors.inference.bayesian import BayesianModel
 from wpcg.applications.posteriors.inference.blocks import BlockTarget
-from wpcg.applications.posteriors.inference.hmc import RARE, Run, run_chains
+from wpcg.applications.posteriors.inference.hamiltonian import HmcSettings
+from wpcg.applications.posteriors.inference.hmc import HmcRun, hmc
 from wpcg.applications.posteriors.inference.importance import importance_sample, unweighted
-from wpcg.applications.posteriors.inference.modes import survey
+from wpcg.applications.posteriors.inference.mixing import MIXED
+from wpcg.applications.posteriors.inference.modes import approximate
 from wpcg.applications.posteriors.inference.posterior import Posterior
 from wpcg.applications.posteriors.inference.target import Target
 from wpcg.applications.posteriors.inference.thinning import IMPRECISE, LEAST_ESS, resample
+from wpcg.applications.posteriors.inference.transport import Splines
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.errors import InputError, check_count, check_positive, warn
 from wpcg.core.marginals import Array
@@ -22,7 +25,6 @@ from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.core.threads import serial_blas
 
-MIXED = 1.05  # R̂ of many short chains, which is 1.016 when each is worth 64 independent draws
 MOST_DRAWS = 10**7
 MORE = "If the model is sound, set effort=5."
 
@@ -96,11 +98,13 @@ def target_of(problem: Problem) -> Target:
 @np.errstate(all="ignore")  # searches and trajectories overflow far out, and are then rejected
 def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = None) -> Posterior:
     density, rng = Evaluator(target, bar), np.random.default_rng(seed)
-    found = survey(density, limits, rng)
+    found = approximate(density, limits, rng)
     mixture, modes = found.mixture(), len(found.fits)
-    posterior = Posterior(
-        {}, "WPCG, checked by importance sampling", list(target.warnings), list(target.notes)
-    )
+    # Only a step of WPCG that raised the ELBO leaves a spline layer in a map.
+    stepped = any(isinstance(layer, Splines) for fit in found.fits for layer in fit.map.layers)
+    first = "WPCG" if stepped else "Laplace approximation"
+    method = f"{first}, checked by importance sampling"
+    posterior = Posterior({}, method, list(target.warnings), list(target.notes))
     posterior.labels = {name: list(rows) for name, rows in target.labels.items()}
     posterior.hidden = list(target.hidden)
     if not found.complete:
@@ -115,19 +119,19 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
     enough = True
     if weighted is None:
         weighted, enough = importance_sample(
-            density, found.mixture(spares=True), draws, limits, rng
+            density, found.mixture(defensive=True), draws, limits, rng
         )
-        posterior.method = "WPCG + importance sampling"
+        posterior.method = f"{first} + importance sampling"
     posterior.pareto_k = weighted.pareto_k
     if target.normalised and weighted.sound:
         posterior.log_evidence = weighted.log_evidence
-    if enough and not found.spiked:
+    if enough and not found.funnel_neck:
         posterior.ess = weighted.ess
         z = weighted.points[resample(weighted.points, weighted.weights, draws, rng)]
     else:
-        run = run_chains(density, mixture, draws, limits, rng)
-        posterior.method, posterior.chains = "WPCG + HMC", 4 if draws % 4 == 0 else 1
-        posterior.warnings += _faults(run, target)
+        run = hmc(density, mixture, draws, limits, rng, settings := HmcSettings())
+        posterior.method, posterior.chains = f"{first} + HMC", 4 if draws % 4 == 0 else 1
+        posterior.warnings += _faults(run, target, settings)
         posterior.diagnostics = {
             "r_hat": run.mixing.r_hat,
             "least_ess": run.mixing.ess,
@@ -148,11 +152,11 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
 
 def _thinned(points: Array, draws: int, rng: np.random.Generator) -> Array:
     """``draws`` of the chains' points, in the order of chain and then time."""
-    pooled = points.swapaxes(0, 1).reshape(-1, points.shape[2])
+    pooled = points.reshape(-1, points.shape[2])
     return pooled[np.sort(resample(pooled, np.full(len(pooled), 1 / len(pooled)), draws, rng))]
 
 
-def _faults(run: Run, target: Target) -> list[str]:
+def _faults(run: HmcRun, target: Target, settings: HmcSettings) -> list[str]:
     faults, name = [], target.coordinate(run.mixing.coordinate)
     if not run.mixing.r_hat <= MIXED:
         faults.append(
@@ -170,7 +174,7 @@ def _faults(run: Run, target: Target) -> list[str]:
             f"The quantiles may be off by {run.error:.2f} sd, because few of the Markov chains "
             f"have visited a far tail or a small mode. Firmer priors would remove it. {MORE}"
         )
-    if run.divergent > RARE:
+    if run.divergent > settings.most_divergent:
         pooled = run.points.reshape(-1, target.dim)
         offsets = np.nan_to_num((run.where.mean(0) - pooled.mean(0)) / pooled.std(0))
         worst = int(np.abs(offsets).argmax())

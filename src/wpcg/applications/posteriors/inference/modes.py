@@ -6,11 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import softmax
 
-from wpcg.applications.posteriors.inference.funnels import Conditional, straighten
-from wpcg.applications.posteriors.inference.meanfield import Fit, batch, descend, measure, rotate
+from wpcg.applications.posteriors.inference.fit import MapFit, batch, measure
+from wpcg.applications.posteriors.inference.funnels import ConditionalLayer, straighten
+from wpcg.applications.posteriors.inference.meanfield import MeanField
 from wpcg.applications.posteriors.inference.profiles import profiled
 from wpcg.applications.posteriors.inference.search import DENSE, Climbs, climb, laplace, widths
-from wpcg.applications.posteriors.inference.transport import Affine, Map, Mixture
+from wpcg.applications.posteriors.inference.transport import Affine, Mixture, TransportMap
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
@@ -38,33 +39,33 @@ class Peak:
     gaussian: Affine
     value: float
     regular: bool
-    fit: Fit
+    fit: MapFit
 
 
 @dataclass
-class Survey:
+class Approximation:
     """What the searches found.
 
     Attributes:
         fits: One for each mode, heaviest first.
-        spiked: Whether log p rises far above these fits somewhere, as in the neck of a funnel.
-        spares: Other maps of the same modes, which fit them less well but may reach other tails.
+        funnel_neck: Whether log p rises far above these fits somewhere, as in the neck of a funnel.
+        defensive: Other maps of the same modes, which fit them less well but may reach other tails.
         complete: False if new modes were still turning up when the searches ended.
     """
 
-    fits: list[Fit] = field(default_factory=list)
-    spiked: bool = False
+    fits: list[MapFit] = field(default_factory=list)
+    funnel_neck: bool = False
     complete: bool = True
-    spares: list[Fit] = field(default_factory=list)
+    defensive: list[MapFit] = field(default_factory=list)
 
-    def mixture(self, spares: bool = False) -> Mixture:
-        fits = self.fits + self.spares * spares
+    def mixture(self, defensive: bool = False) -> Mixture:
+        fits = self.fits + self.defensive * defensive
         masses = np.nan_to_num([fit.log_mass for fit in fits], neginf=-1e300)
         masses[len(self.fits) :] -= 1
         return Mixture([fit.map for fit in fits], 0.9 * softmax(masses) + 0.1 / len(fits))
 
 
-def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Survey:
+def approximate(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Approximation:
     """Search for modes in waves, until one finds nothing new, and fit each by WPCG."""
     density.stage("Searching for modes")
     centre, spread = (part.numpy() for part in density.target.start())
@@ -90,38 +91,39 @@ def survey(density: Evaluator, limits: Limits, rng: np.random.Generator) -> Surv
                 complete |= len(modes) == 1
                 break
     density.stage("WPCG")
+    wpcg = MeanField(limits.iterations, limits.rotations)
     heavy = _heavy(peaks)
-    fits = [descend(density, peak.fit, limits.iterations) for peak in heavy[:MOST_MODES]]
+    fits = [wpcg.descend(density, peak.fit) for peak in heavy[:MOST_MODES]]
     best = max(fits, key=lambda fit: fit.elbo)
     top = max(peaks, key=lambda peak: peak.value)
     if climbs is not None and (not top.regular or best.misfit > POOR):
-        fits.append(descend(density, _on_the_way(density, climbs, u), limits.iterations))
+        fits.append(wpcg.descend(density, _on_the_way(density, climbs, u)))
     skewed = density.target.unimodal and top.regular and best.misfit > SKEWED
     if skewed and (triangular := profiled(density, top.gaussian)):
-        fits.append(descend(density, measure(density, triangular, u), limits.iterations))
+        fits.append(wpcg.descend(density, measure(density, triangular, u)))
     fits = _distinct(density, fits)
-    spares = []
+    defensive = []
     for place, fit in enumerate(fits[:MOST_STRAIGHTENED]):
-        fits[place], others = _straightened(density, fit, not top.regular, limits, rng)
-        spares += others
-    fits = [rotate(density, fit, limits, rng) for fit in _distinct(density, fits)]
-    return Survey(fits, _is_spike(top, fits[0]), complete, spares)
+        fits[place], others = _straightened(density, fit, not top.regular, wpcg, rng)
+        defensive += others
+    fits = [wpcg.rotate(density, fit, rng) for fit in _distinct(density, fits)]
+    return Approximation(fits, _in_funnel_neck(top, fits[0]), complete, defensive)
 
 
-def _is_spike(top: Peak, fit: Fit) -> bool:
+def _in_funnel_neck(top: Peak, fit: MapFit) -> bool:
     """Whether ``top`` is in the neck of a funnel that ``fit`` does not follow."""
     # A kink or an edge lies some D nats above the typical point; a neck has no such limit.
     if top.regular or not top.value > fit.typical + 1.5 * fit.u.shape[1] + 10:
         return False
     z = fit.map.forward(fit.u)[0]
     distant = np.flatnonzero(np.abs(top.gaussian.shift - z.mean(0)) > 6 * z.std(0))
-    held = {layer.held for layer in fit.map.layers if isinstance(layer, Conditional)}
+    held = {layer.held for layer in fit.map.layers if isinstance(layer, ConditionalLayer)}
     return not (held and held.issuperset(distant))
 
 
 def _straightened(
-    density: Evaluator, fit: Fit, suspect: bool, limits: Limits, rng: np.random.Generator
-) -> tuple[Fit, list[Fit]]:
+    density: Evaluator, fit: MapFit, suspect: bool, wpcg: MeanField, rng: np.random.Generator
+) -> tuple[MapFit, list[MapFit]]:
     """The better of ``fit`` and one with its funnels undone; and the other, if nearly as good."""
     bent = BENT * (5 if density.target.unimodal else 1)
     if density.target.unimodal and density.cost * density.dim > HESSIAN_WORK:
@@ -129,14 +131,14 @@ def _straightened(
     for _ in range(3):  # again if it moved far: other coordinates may matter there
         if not (suspect or fit.misfit > bent) or not (new := straighten(density, fit.map, rng)):
             break
-        other = descend(density, measure(density, new, fit.u), limits.iterations)
+        other = wpcg.descend(density, measure(density, new, fit.u))
         fresh = batch(density, rng)
         old, other = (measure(density, one.map, fresh) for one in (fit, other))
         gain = other.elbo - old.elbo
         # The narrow side of a funnel weighs little in the ELBO, so there a tie is a win.
-        fit, spare = (other, old) if gain > (-TIE if suspect else TIE) else (old, other)
+        fit, loser = (other, old) if gain > (-TIE if suspect else TIE) else (old, other)
         if not (gain > FAR and fit.misfit > bent):
-            return fit, [spare] if abs(gain) < 0.5 else []
+            return fit, [loser] if abs(gain) < 0.5 else []
     return fit, []
 
 
@@ -216,7 +218,7 @@ def _add(density: Evaluator, peaks: list[Peak], x: Array, scale: Array, u: Array
     for peak in peaks:
         if value[0] < peak.value + 1 and _joined(density, gaussian.shift[None], value, peak)[0]:
             return regular
-    fit = measure(density, Map((gaussian,)), u)
+    fit = measure(density, TransportMap((gaussian,)), u)
     peaks.append(Peak(gaussian, float(value[0]), regular, fit))
     return regular
 
@@ -231,7 +233,7 @@ def _joined(density: Evaluator, points: Array, values: Array, peak: Peak) -> Arr
     return heights.min(0) > np.minimum(values, peak.value) - 0.1
 
 
-def _on_the_way(density: Evaluator, climbs: Climbs, u: Array) -> Fit:
+def _on_the_way(density: Evaluator, climbs: Climbs, u: Array) -> MapFit:
     """The best Gaussian on the model's own axes at a stop of the first climb.
 
     A funnel's mass lies on the way to its highest point, not there.
@@ -241,13 +243,13 @@ def _on_the_way(density: Evaluator, climbs: Climbs, u: Array) -> Fit:
         scale = climbs.scales[0]
         if density.dim <= DENSE:
             scale = widths(density, x, np.eye(density.dim))
-        fits.append(measure(density, Map((Affine(x, scale),)), u))
+        fits.append(measure(density, TransportMap((Affine(x, scale),)), u))
     return max(fits, key=lambda fit: fit.elbo)
 
 
-def _distinct(density: Evaluator, fits: list[Fit]) -> list[Fit]:
+def _distinct(density: Evaluator, fits: list[MapFit]) -> list[MapFit]:
     """Without those that hold no mass, or whose centre a better fit covers."""
-    kept: list[Fit] = []
+    kept: list[MapFit] = []
     heaviest = max(fit.log_mass for fit in fits)
     reach = density.dim + 2 * math.sqrt(density.dim)
     for fit in sorted(fits, key=lambda fit: -fit.elbo):

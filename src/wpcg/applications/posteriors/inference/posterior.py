@@ -25,7 +25,8 @@ class Posterior:
 
     Attributes:
         draws: One tensor (draws, *shape) a name: joint, equally weighted, in the user's own units.
-        method: The stages that made them, such as ``"WPCG + importance sampling"``.
+        method: The stages that made them, such as ``"WPCG + importance sampling"``. It
+            begins with ``"Laplace approximation"`` if no step of WPCG improved on that.
         warnings: Each check that failed, with its cause and a remedy.
         notes: Remarks that cast no doubt on the draws.
         pareto_k: The tail index k̂ of the importance ratios. Above 0.7 they are of no use, and

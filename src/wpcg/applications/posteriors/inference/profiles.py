@@ -12,7 +12,12 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from wpcg.applications.posteriors.inference.transport import Affine, Map, Pullback, matrix_power
+from wpcg.applications.posteriors.inference.transport import (
+    Affine,
+    Pullback,
+    TransportMap,
+    matrix_power,
+)
 from wpcg.applications.posteriors.inference.work import Evaluator
 from wpcg.core.marginals import Array
 
@@ -49,7 +54,7 @@ class Quantiles:
         return u
 
 
-def profiled(density: Evaluator, gaussian: Affine) -> Map | None:
+def profiled(density: Evaluator, gaussian: Affine) -> TransportMap | None:
     """The map, from Laplace's approximation; None if no coordinate is lopsided."""
     mode, unit = gaussian.shift, gaussian.sd
     scaled = gaussian.matrix / unit[:, None]
@@ -76,7 +81,7 @@ def profiled(density: Evaluator, gaussian: Affine) -> Map | None:
     matrix[:, : len(columns)] = np.transpose(columns)
     root = matrix_power(left[np.ix_(rest, rest)] / sd / sd[:, None], 0.5)
     matrix[rest, len(columns) :] = (unit[rest] * sd)[:, None] * root
-    return Map((Affine(mode, matrix), Quantiles(cubics)))
+    return TransportMap((Affine(mode, matrix), Quantiles(cubics)))
 
 
 def _quantile_function(density: Evaluator, mode: Array, axis: Array) -> Any:

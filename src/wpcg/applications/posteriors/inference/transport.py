@@ -107,19 +107,19 @@ class Splines:
 
 
 @dataclass(frozen=True, eq=False)
-class Map:
+class TransportMap:
     """z = layers[0](layers[1](… u)). Each new layer corrects what those before it left."""
 
     layers: tuple[Layer, ...]
 
-    def then(self, *layers: Layer) -> "Map":
+    def then(self, *layers: Layer) -> "TransportMap":
         joined = list(self.layers)
         for layer in layers:
             if joined and isinstance(last := joined[-1], Affine) and isinstance(layer, Affine):
                 joined[-1] = last.after(layer)
             else:
                 joined.append(layer)
-        return Map(tuple(joined))
+        return TransportMap(tuple(joined))
 
     def forward(self, u: Array) -> tuple[Array, Array, Pullback]:
         volume, pullbacks = np.zeros(len(u)), []
@@ -157,7 +157,7 @@ def log_normal(u: Array) -> Array:
 class Mixture:
     """A map for each mode, and the share of the mass that each is thought to hold."""
 
-    maps: Sequence[Map]
+    maps: Sequence[TransportMap]
     shares: Array
 
     def log_parts(self, z: Array, base: Callable[[Array], Array] = log_normal) -> Array:

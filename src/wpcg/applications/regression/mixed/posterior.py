@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from wpcg.applications.posteriors.inference.mixing import MIXED
 from wpcg.applications.posteriors.inference.posterior import Posterior
 from wpcg.applications.regression.mixed.draws import (
     FAR,
@@ -18,8 +19,7 @@ from wpcg.applications.regression.mixed.draws import (
 from wpcg.applications.regression.mixed.gibbs.sample import (
     LEAST_EFFECT_ESS,
     LEAST_ESS,
-    MIXED,
-    Run,
+    GibbsRun,
     sample,
 )
 from wpcg.applications.regression.mixed.potential.marginal import Mode
@@ -88,7 +88,7 @@ def _far_columns(spec: Specification) -> list[str]:
     ]
 
 
-def _faults(spec: Specification, run: Run) -> list[str]:
+def _faults(spec: Specification, run: GibbsRun) -> list[str]:
     main, effects = run.shortfalls
     if max(main, effects) <= 1:
         return []

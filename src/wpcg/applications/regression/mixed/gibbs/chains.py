@@ -10,8 +10,8 @@ likelihood accepts or refuses, so the chains always have the true posterior as t
 import numpy as np
 from torch import Tensor
 
-from wpcg.applications.regression.mixed.gibbs.moves import Move, ThetaMove
-from wpcg.applications.regression.mixed.gibbs.rows import Rows
+from wpcg.applications.regression.mixed.gibbs.moves import CrankNicolson, ThetaMove
+from wpcg.applications.regression.mixed.gibbs.rows import RowLosses
 from wpcg.applications.regression.mixed.potential.marginal import Batched, Mode
 from wpcg.applications.regression.mixed.potential.model import Prior
 from wpcg.applications.regression.mixed.potential.working import (
@@ -44,7 +44,7 @@ class LinearChains:
             which = [i for t in nest.terms for i in range(model.m)[model.slots[t]]]
             which += [model.m - 1] * (model.has_own and model.gaussian)
             self._theta_moves.append(ThetaMove(rng, which, mode.theta, mode.curvature))
-        self._moves: list[Move] = [*self._theta_moves]
+        self._moves: list[CrankNicolson] = [*self._theta_moves]
         spread = np.linalg.cholesky(np.linalg.inv(mode.curvature))
         self.theta = mode.theta + (rng.standard_normal((chains, model.m)) @ spread.T).clip(-1, 1)
         self.fixed, self.effects = V.fixed.repeat(chains, 0), V.effects.repeat(chains, 0)
@@ -102,9 +102,11 @@ class GeneralChains(LinearChains):
     def __init__(self, mode: Mode, chains: int, rng: np.random.Generator) -> None:
         super().__init__(mode, chains, rng)
         model = self.model
-        self._rows = Rows(model, self.fixed, self.effects, self.theta)
-        self._fixed_moves = [[Move(rng) for _ in range(0, model.p, BLOCK)] for _ in model.nests]
-        self._effect_moves = [{t: Move(rng) for t in nest.terms} for nest in model.nests]
+        self._rows = RowLosses(model, self.fixed, self.effects, self.theta)
+        self._fixed_moves = [
+            [CrankNicolson(rng) for _ in range(0, model.p, BLOCK)] for _ in model.nests
+        ]
+        self._effect_moves = [{t: CrankNicolson(rng) for t in nest.terms} for nest in model.nests]
         self._centred_moves = [
             ThetaMove(rng, list(range(model.m)[slot]), mode.theta, mode.curvature)
             for slot in model.slots

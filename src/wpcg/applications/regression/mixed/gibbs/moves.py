@@ -17,7 +17,7 @@ WIDEST = 1.9  # just past a right angle, which offsets the repeats that refusals
 MEMORY = 10  # draws' worth of the old covariance in a refitted one, for each coordinate
 
 
-class Move:
+class CrankNicolson:
     """A proposal for scores that are about standard normal, with its tuned angle."""
 
     def __init__(self, rng: np.random.Generator) -> None:
@@ -42,7 +42,7 @@ class Move:
             self.angle = min(self.angle * math.exp(accepted.mean() - ACCEPTANCE), 3 * WIDEST)
 
 
-class ThetaMove(Move):
+class ThetaMove(CrankNicolson):
     """A move of some coordinates of θ, about a mean and a covariance that the warm-up refits."""
 
     def __init__(

@@ -5,7 +5,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from wpcg.applications.regression.mixed.gibbs.moves import Move
+from wpcg.applications.regression.mixed.gibbs.moves import CrankNicolson
 from wpcg.applications.regression.mixed.potential.model import MixedModel
 from wpcg.core.marginals import Array
 
@@ -13,7 +13,7 @@ HUGE = 1e25  # stands for an infinite loss, which would turn sums into NaN
 ROUNDING = 0.01  # the error in a log likelihood at which float32, twice as fast, is given up
 
 
-class Rows:
+class RowLosses:
     """η and the loss of every row in every chain, each (rows, chains). Torch's exp is faster."""
 
     def __init__(self, model: MixedModel, fixed: Array, effects: Array, theta: Array) -> None:
@@ -52,14 +52,16 @@ class Rows:
         eta = torch.from_numpy(self._designs[k] @ change).add_(self.eta)
         return eta if fixed is None else eta.addmm_(self._X, self._tensor(fixed.T))
 
-    def try_chains(self, eta: Tensor, theta: Array, ratio: Array, move: Move) -> Array:
+    def try_chains(self, eta: Tensor, theta: Array, ratio: Array, move: CrankNicolson) -> Array:
         """Accept or refuse a new η in each chain. ``ratio`` holds all but the likelihood."""
         loss = self._losses(eta, theta)
         accepted = move.accept(ratio - (self._weights @ (loss - self._loss)).numpy())
         self._take(eta, loss, self._tensor(accepted))
         return accepted
 
-    def try_groups(self, eta: Tensor, theta: Array, ratio: Array, move: Move, t: int) -> Array:
+    def try_groups(
+        self, eta: Tensor, theta: Array, ratio: Array, move: CrankNicolson, t: int
+    ) -> Array:
         """The same in each group of term ``t``, (chains, groups)."""
         loss = self._losses(eta, theta)
         accepted = move.accept(ratio - (self._sums[t] @ (loss - self._loss).numpy()).T)

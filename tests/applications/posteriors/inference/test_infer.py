@@ -12,6 +12,7 @@ from scipy import special, stats
 import wpcg
 from tests.applications.posteriors.inference.suite import error, exactly
 from wpcg.applications.paper.tightness import tightness
+from wpcg.applications.posteriors.inference.fit import normal_points
 from wpcg.applications.posteriors.inference.infer import sample
 from wpcg.applications.posteriors.inference.target import Target
 from wpcg.applications.posteriors.inference.work import Limits
@@ -100,6 +101,22 @@ def test_modes_keep_their_weights(points):
     assert posterior.reliable and ("HMC" in posterior.method) == (points == 200)
     shares = np.histogram(posterior.draws["x"], [-9, -1, 2, 9])[0] / 4000
     np.testing.assert_allclose(shares, [0.05, 0.25, 0.7], atol=0.02)
+
+
+def test_a_narrow_mirror_image_beyond_the_starts_is_found():
+    class Mirrored(Bumps):
+        def log_density(self, z):
+            wide = -(((z[:, 0] - 300) / 20) ** 2) / 2 - math.log(20)
+            return torch.logaddexp(wide, -((z[:, 0] + 300) ** 2) / 2)
+
+    posterior = run(Mirrored([], []))
+    assert posterior.reliable
+    assert float((posterior.draws["x"] < 0).double().mean()) == pytest.approx(0.5, abs=0.02)
+
+
+def test_few_sobol_points_in_many_dimensions_have_no_repeated_axis():
+    points = normal_points(256, 600, np.random.default_rng(0))
+    assert np.abs(np.triu(np.corrcoef(points.T), 1)).max() < 0.4
 
 
 def test_an_improper_posterior_is_flagged():

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from wpcg.applications.posteriors.inference.search import widths
 from wpcg.applications.posteriors.inference.transport import (
     Affine,
     Pullback,
@@ -22,6 +21,7 @@ from wpcg.applications.posteriors.inference.transport import (
 )
 from wpcg.applications.posteriors.inference.work import Evaluator
 from wpcg.core.marginals import Array
+from wpcg.numerics.newton import backtrack
 
 MOST_COORDINATES = 600  # each knot takes a few Hessians by differences
 MOST_HELD = 4
@@ -178,7 +178,7 @@ def _settle(
     steps: int = 10,
 ) -> Slice | None:
     """Newton's method on the coordinates ``rest``; None if it finds no mode."""
-    point, lengths = point.copy(), 2.0 ** -np.array([0, 1, 2, 4, 6])[:, None]
+    point = point.copy()
     for _ in range(steps):
         value, slope, hessian = _expand(density, transport, point, rest, axes)
         if not np.isfinite(value + hessian.sum()):
@@ -189,13 +189,24 @@ def _settle(
         if slope @ slope < 0.05 and curvatures[0] > 1e-4:
             point[rest] += axes @ slope
             return Slice(point, axes, value + slope @ slope / 2 + np.linalg.slogdet(axes)[1])
-        trials = np.tile(point, (len(lengths), 1))
-        trials[:, rest] += lengths * (axes @ slope)
-        reached = transport.pulled(density, trials)[0]
-        if not reached.max() > value:
+        step = np.zeros_like(point)
+        step[rest] = axes @ slope
+        if (higher := _uphill(density, transport, point, step, value)) is None:
             return None
-        point = trials[reached.argmax()]
+        point = higher
     return None
+
+
+def _uphill(
+    density: Evaluator, transport: TransportMap, point: Array, step: Array, value: float
+) -> Array | None:
+    """The longest halving of ``step`` that takes log p above ``value``; None if none does."""
+    found = backtrack(
+        lambda length: point + length * step,
+        lambda trial, _: transport.pulled(density, trial[None])[0][0] > value,
+        tries=7,
+    )
+    return found.point if found.accepted else None
 
 
 def _seek(
@@ -203,14 +214,9 @@ def _seek(
 ) -> Slice | None:
     """A slice near the top of the marginal of coordinate ``j``, by strides that double.
 
-    A fit that began in the neck of a funnel can be far from it, and too deep for floating point.
+    A fit that began in the neck of a funnel can be far from it.
     """
     best = _settle(density, transport, start.point, rest, start.axes, 30)
-    if best is None:
-        point, units = start.point.copy(), np.eye(density.dim)[:, rest]
-        point[j] = float(density.target.start()[0][j])
-        axes = start.axes if transport.layers else np.diag(widths(density, point, units))
-        best = _settle(density, transport, point, rest, axes, 30)
     if best is None:
         return None
     for stride in (2 * sd, -2 * sd):

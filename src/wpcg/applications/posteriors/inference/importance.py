@@ -22,18 +22,11 @@ from wpcg.applications.posteriors.inference.transport import (
 )
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.marginals import Array
-from wpcg.diagnostics.pareto import EVEN, POOR_FIT, smooth
+from wpcg.diagnostics.pareto import POOR_FIT, smooth
 
 WIDE, DEGREES = 1 / 16, 3  # a share of the points is Student-t, to see what lies beyond the fit
-POOL_WORK = 3e8  # for all points; beyond it Markov chains are the cheaper way
-NEAR = 0.2  # sd of the log ratios below which a map may need no weights
-SLIGHT = 0.05  # sds by which those may then move a mean; the draws are shifted by as much
-NEGLIGIBLE = 0.02  # and by which they may otherwise move the quantiles
-FEWEST, TRIED = 128, 1024  # points on which to judge that, if they are dear and if not
 STRETCHED = 0.15  # the share of points with a coordinate far enough out to be stretched
-ADAPTATIONS = 3  # four times as many against an edge of the support, which WPCG does not feel
-EFFICIENT = 0.7  # ESS per point at which evenly spread points beat as many independent draws
-INEFFICIENT = 0.05  # and below which the ratios' tail is too poorly known to trust
+INEFFICIENT = 0.05  # ESS per point below which the ratios' tail is too poorly known to trust
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +59,7 @@ class WeightedSample:
 
 
 def _weigh(points: Array, ratios: Array) -> WeightedSample:
-    # The largest ratio grows with the sample, and still holds only a thousandth of the weight.
-    weights, k = smooth(ratios, float(np.clip(len(ratios) / 1000, EVEN, 2.5 * EVEN)))
+    weights, k = smooth(ratios)
     return WeightedSample(points, ratios, weights, k, log_mean(ratios))
 
 
@@ -115,96 +107,108 @@ def _propose(
     return z, np.where(np.isfinite(ratios), ratios, -np.inf)
 
 
-def unweighted(
-    density: Evaluator, fit: MapFit, draws: int, limits: Limits, rng: np.random.Generator
-) -> WeightedSample | None:
-    """Draws straight from the map, if the weights of some would only shift them a little."""
-    dear = density.cost * draws > POOL_WORK
-    if not (dear or density.target.unimodal) or not fit.misfit < NEAR**2 or limits.points < TRIED:
-        return None
-    tried = density.affordable(POOL_WORK / 4, FEWEST, TRIED)
-    u = normal_points(max(draws, tried), density.dim, rng)
-    z, volume, _ = fit.map.forward(u)
-    ratios = density.values(z[:tried]) + (volume - log_normal(u))[:tried]
-    if not ratios.std() < NEAR:
-        return None
-    found = _weigh(z[:tried], ratios)
-    # To first order, the weights move each quantile function by its first Hermite terms.
-    x, change = (z[:tried] - z.mean(0)) / z.std(0), found.weights - 1 / tried
-    terms = np.array([x, (x * x - 1) / 2, x * (x * x - 3) / math.sqrt(18)])
-    shifts, *others = np.abs(change @ terms)
-    if found.pareto_k or shifts.max() > SLIGHT or np.hypot(*others).max() > NEGLIGIBLE:
-        return None
-    z = z + change @ (z[:tried] - z.mean(0))
-    return WeightedSample(z, np.zeros(len(z)), np.full(len(z), 1 / len(z)), 0.0, found.log_evidence)
+@dataclass(frozen=True, eq=False)
+class ImportanceSampler:
+    """Adaptive importance sampling, for ``draws`` equally weighted draws.
 
+    Attributes:
+        work: For all points; beyond it Markov chains are the cheaper way.
+        adaptations: The most proposals to try, each matched to the last one's weighted moments.
+        efficient: The ESS per point at which evenly spread points beat as many independent draws.
+        pilot: The fewest and the most points that ``unweighted`` weighs.
+        ratio_sd: Of their log ratios, below which a map may need no weights.
+        mean_shift: Sds by which the weights may then move a mean; the draws are shifted by as much.
+        shape_shift: And by which they may otherwise move the quantiles.
+    """
 
-def importance_sample(
-    density: Evaluator, mixture: Mixture, draws: int, limits: Limits, rng: np.random.Generator
-) -> tuple[WeightedSample, bool]:
-    """Add points until their ESS will do for ``draws``, or cannot. Returns also whether it does."""
-    density.stage("Importance sampling")
-    first = max(draws, 2 * LEAST_ESS)
-    most = int(min(POOL_WORK / density.cost, 2e7 / density.dim))
-    most = min(max(most, 2 * first), max(limits.points, limits.points * first // 4000))
-    first = max(min(first, most), 32)
-    sample = _weigh(*_propose(density, mixture, first, rng))
-    walled = np.isinf(sample.ratios).mean() > 2 * WIDE
-    for left in reversed(range(ADAPTATIONS * (4 if walled else 1))):
-        error = math.inf
-        if not left or (sample.pareto_k <= 1 and sample.efficiency > (0.5 if walled else 1 / 3)):
-            sample, error = _enlarged(density, mixture, sample, first, most, rng)
-            if not left or sample.sound:
+    density: Evaluator
+    draws: int
+    limits: Limits
+    rng: np.random.Generator
+    work: float = 3e8
+    adaptations: int = 3
+    efficient: float = 0.7
+    pilot: tuple[int, int] = (128, 1024)
+    ratio_sd: float = 0.2
+    mean_shift: float = 0.05
+    shape_shift: float = 0.02
+
+    def unweighted(self, fit: MapFit) -> WeightedSample | None:
+        """Draws straight from the map, if the weights of some would only shift them a little."""
+        density, close = self.density, fit.misfit < self.ratio_sd**2
+        dear = density.cost * self.draws > self.work
+        if not (close and (dear or density.target.unimodal)) or self.limits.points < self.pilot[1]:
+            return None
+        tried = density.affordable(self.work / 4, *self.pilot)
+        u = normal_points(max(self.draws, tried), density.dim, self.rng)
+        z, volume, _ = fit.map.forward(u)
+        ratios = density.values(z[:tried]) + (volume - log_normal(u))[:tried]
+        if not ratios.std() < self.ratio_sd:
+            return None
+        found = _weigh(z[:tried], ratios)
+        # To first order, the weights move each quantile function by its first Hermite terms.
+        x, change = (z[:tried] - z.mean(0)) / z.std(0), found.weights - 1 / tried
+        terms = np.array([x, (x * x - 1) / 2, x * (x * x - 3) / math.sqrt(18)])
+        shifts, *others = np.abs(change @ terms)
+        moved = shifts.max() > self.mean_shift or np.hypot(*others).max() > self.shape_shift
+        if found.pareto_k or moved:
+            return None
+        z, equal = z + change @ (z[:tried] - z.mean(0)), np.full(len(z), 1 / len(z))
+        return WeightedSample(z, np.zeros(len(z)), equal, 0.0, found.log_evidence)
+
+    def weighted(self, mixture: Mixture) -> tuple[WeightedSample, bool]:
+        """Add points until their ESS will do, or cannot. Returns also whether it does."""
+        density, points = self.density, self.limits.points
+        density.stage("Importance sampling")
+        first = max(self.draws, 2 * LEAST_ESS)
+        most = int(min(self.work / density.cost, 2e7 / density.dim))
+        most = min(max(most, 2 * first), max(points, points * first // 4000))
+        first = max(min(first, most), 32)
+        sample = _weigh(*_propose(density, mixture, first, self.rng))
+        for left in reversed(range(self.adaptations)):
+            if not left or (sample.pareto_k <= 1 and sample.efficiency > 1 / 3):
+                sample, error = self._enlarged(mixture, sample, first, most)
+                if not left or sample.sound:
+                    break
+            # A mean-field fit errs on the narrow side.
+            matched = _matched(mixture, sample)
+            other = matched and _weigh(*_propose(density, matched, first, self.rng))
+            if matched and other and other.efficiency > 0.9 * sample.efficiency:
+                mixture, sample = matched, other
+            else:
+                sample, error = self._enlarged(mixture, sample, first, most)
                 break
-        # A mean-field fit errs on the narrow side.
-        matched = _matched(mixture, sample, walled)
-        other = matched and _weigh(*_propose(density, matched, first, rng))
-        if matched and other and (walled or other.efficiency > 0.9 * sample.efficiency):
-            mixture, sample = matched, other
-        else:
-            sample, error = _enlarged(density, mixture, sample, first, most, rng)
-            break
-    enough = sample.ess >= max(LEAST_ESS, min(draws, 4000) / 2) and error <= IMPRECISE
-    return sample, sample.sound and enough
+        enough = sample.ess >= max(LEAST_ESS, min(self.draws, 4000) / 2) and error <= IMPRECISE
+        return sample, sample.sound and enough
+
+    def _enlarged(
+        self, mixture: Mixture, sample: WeightedSample, first: int, most: int
+    ) -> tuple[WeightedSample, float]:
+        """With as many points as ``first`` draws need, up to ``most``; and its error."""
+        while True:
+            count, error = len(sample.points), 0.0
+            full, even = count >= 0.9 * most, self.density.target.unimodal and not sample.pareto_k
+            if not sample.sound:  # k̂ is noisy: unless it is hopeless, look once more
+                hopeless = sample.pareto_k > 1 or sample.efficiency < INEFFICIENT
+                shortfall = 0 if hopeless or count >= 3 * first else 3.5
+            elif even and sample.ess > self.efficient * count:
+                shortfall = self.efficient * first / sample.ess
+            elif (shortfall := 3 * first / sample.ess) <= 1 or full:
+                groups = self.rng.integers(GROUPS, size=count)
+                error = monte_carlo_error(sample.points, sample.weights, groups)
+                shortfall = max(shortfall, (error / PRECISE) ** 2)
+            if shortfall <= 1 or full:
+                return sample, error
+            more = min(count * np.clip(1.1 * shortfall - 1, 0.5, 4), most - count)
+            z, ratios = _propose(self.density, mixture, int(more), self.rng)
+            sample = _weigh(np.vstack([sample.points, z]), np.concatenate([sample.ratios, ratios]))
 
 
-def _enlarged(
-    density: Evaluator,
-    mixture: Mixture,
-    sample: WeightedSample,
-    first: int,
-    most: int,
-    rng: np.random.Generator,
-) -> tuple[WeightedSample, float]:
-    """With as many points as ``first`` draws need, up to ``most``; and its Monte Carlo error."""
-    while True:
-        count, error = len(sample.points), 0.0
-        full = count >= 0.9 * most
-        if not sample.sound:  # k̂ is noisy: unless it is hopeless, look once more
-            hopeless = sample.pareto_k > 1 or sample.efficiency < INEFFICIENT or count >= 3 * first
-            shortfall = 0 if hopeless else 3.5
-        elif sample.ess > EFFICIENT * count and not sample.pareto_k and density.target.unimodal:
-            shortfall = EFFICIENT * first / sample.ess
-        elif (shortfall := 3 * first / sample.ess) <= 1 or full:
-            groups = rng.integers(GROUPS, size=count)
-            error = monte_carlo_error(sample.points, sample.weights, groups)
-            shortfall = max(shortfall, (error / PRECISE) ** 2)
-        if shortfall <= 1 or full:
-            return sample, error
-        more = min(count * np.clip(1.1 * shortfall - 1, 0.5, 4), most - count)
-        z, ratios = _propose(density, mixture, int(more), rng)
-        sample = _weigh(np.vstack([sample.points, z]), np.concatenate([sample.ratios, ratios]))
-
-
-def _matched(mixture: Mixture, sample: WeightedSample, tempered: bool) -> Mixture | None:
+def _matched(mixture: Mixture, sample: WeightedSample) -> Mixture | None:
     """Each map moved to the weighted points' mean and covariance; None if these are too few."""
     dim = sample.points.shape[1]
     points, weights = sample.points[sample.weights > 0], sample.weights[sample.weights > 0]
-    for _ in range(8 if tempered else 1):
-        if 1 / (weights @ weights) >= 10 + 2 * dim:
-            break
-        weights = np.sqrt(weights) / np.sqrt(weights).sum()
-    else:
+    if 1 / (weights @ weights) < 10 + 2 * dim:
         return None
     parts = mixture.log_parts(points, _log_base)
     owned = np.exp(parts - logsumexp(parts, axis=0)) * weights
@@ -216,8 +220,6 @@ def _matched(mixture: Mixture, sample: WeightedSample, tempered: bool) -> Mixtur
             trust = ess / (ess + dim + 3)
             mean = trust * mass @ u
             covariance = trust * ((u - mean).T * mass) @ (u - mean) + (1 - trust) * np.eye(dim)
-            transport = transport.then(
-                Affine(mean, matrix_power(covariance, 0.5) * (1 + (0.6 if tempered else 0.2) / dim))
-            )
+            transport = transport.then(Affine(mean, matrix_power(covariance, 0.5)))
         maps.append(transport)
     return Mixture(maps, 0.9 * owned.sum(1) + 0.1 / len(maps))

@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
+from wpcg.applications.posteriors.inference.approximation import Approximator
 from wpcg.applications.posteriors.inference.bayesian import BayesianModel
 from wpcg.applications.posteriors.inference.blocks import BlockTarget
 from wpcg.applications.posteriors.inference.hamiltonian import HmcSettings
 from wpcg.applications.posteriors.inference.hmc import HmcRun, hmc
-from wpcg.applications.posteriors.inference.importance import importance_sample, unweighted
+from wpcg.applications.posteriors.inference.importance import ImportanceSampler
 from wpcg.applications.posteriors.inference.mixing import MIXED
-from wpcg.applications.posteriors.inference.modes import approximate
 from wpcg.applications.posteriors.inference.posterior import Posterior
 from wpcg.applications.posteriors.inference.target import Target
 from wpcg.applications.posteriors.inference.thinning import IMPRECISE, LEAST_ESS, resample
-from wpcg.applications.posteriors.inference.transport import Splines
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.errors import InputError, check_count, check_positive, warn
 from wpcg.core.marginals import Array
@@ -98,29 +97,19 @@ def target_of(problem: Problem) -> Target:
 @np.errstate(all="ignore")  # searches and trajectories overflow far out, and are then rejected
 def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = None) -> Posterior:
     density, rng = Evaluator(target, bar), np.random.default_rng(seed)
-    found = approximate(density, limits, rng)
+    found = Approximator(density, limits, rng).run()
     mixture, modes = found.mixture(), len(found.fits)
-    # Only a step of WPCG that raised the ELBO leaves a spline layer in a map.
-    stepped = any(isinstance(layer, Splines) for fit in found.fits for layer in fit.map.layers)
-    first = "WPCG" if stepped else "Laplace approximation"
+    first = "WPCG" if found.by_wpcg else "Laplace approximation"
     method = f"{first}, checked by importance sampling"
     posterior = Posterior({}, method, list(target.warnings), list(target.notes))
     posterior.labels = {name: list(rows) for name, rows in target.labels.items()}
     posterior.hidden = list(target.hidden)
-    if not found.complete:
-        posterior.warnings.append(
-            f"The searches found {modes} modes and were still finding more, so some of the mass "
-            "may be missing. If the modes are copies with their labels swapped or signs flipped, "
-            f"constrain a parameter to be ordered or positive. {MORE}"
-        )
-    elif modes > 1:
-        posterior.notes.append(f"The draws cover {modes} modes, each with its own weight.")
-    weighted = unweighted(density, found.fits[0], draws, limits, rng) if modes == 1 else None
+    _report_modes(posterior, modes, found.complete)
+    importance = ImportanceSampler(density, draws, limits, rng)
+    weighted = importance.unweighted(found.fits[0]) if modes == 1 else None
     enough = True
     if weighted is None:
-        weighted, enough = importance_sample(
-            density, found.mixture(defensive=True), draws, limits, rng
-        )
+        weighted, enough = importance.weighted(found.mixture(defensive=True))
         posterior.method = f"{first} + importance sampling"
     posterior.pareto_k = weighted.pareto_k
     if target.normalised and weighted.sound:
@@ -148,6 +137,17 @@ def sample(target: Target, draws: int, seed: int, limits: Limits, bar: Any = Non
     with torch.no_grad():
         posterior.draws = target.constrain(torch.from_numpy(z), seeded(seed, 1))
     return posterior
+
+
+def _report_modes(posterior: Posterior, modes: int, complete: bool) -> None:
+    if not complete:
+        posterior.warnings.append(
+            f"The searches found {modes} modes and were still finding more, so some of the mass "
+            "may be missing. If the modes are copies with their labels swapped or signs flipped, "
+            f"constrain a parameter to be ordered or positive. {MORE}"
+        )
+    elif modes > 1:
+        posterior.notes.append(f"The draws cover {modes} modes, each with its own weight.")
 
 
 def _thinned(points: Array, draws: int, rng: np.random.Generator) -> Array:

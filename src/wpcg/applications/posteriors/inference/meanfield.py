@@ -48,7 +48,7 @@ class MeanField:
             found = backtrack(trial, partial(self._ends_search, before), scale, tries=10)
             if found.point is None or not found.accepted:
                 break
-            state, scale = found.point, min(1.5 * found.length, 1.0)
+            state, scale = found.point, found.length
             if before - self.solver.objective(state) < self.tolerance:
                 break
         return average_of(state).fit

@@ -23,7 +23,6 @@ from wpcg.core.marginals import Array
 
 PROBE = 2.0  # sds at which the two sides of the mode are compared
 LOPSIDED = 0.3  # nats between them, a skewness of 0.1, from which a coordinate gets its profile
-MOVED = 0.1  # the correlation with a chosen coordinate from which another is probed again
 DEPTH = 18.0  # nats that a profile falls before it ends
 ROUGH = 0.05  # nats by which a midpoint may miss the interpolated profile
 ROUNDS = 14  # of doubling a profile's range, and of halving its cells
@@ -59,19 +58,14 @@ def profiled(density: Evaluator, gaussian: Affine) -> TransportMap | None:
     mode, unit = gaussian.shift, gaussian.sd
     scaled = gaussian.matrix / unit[:, None]
     left, columns = scaled @ scaled.T, []  # the covariance given the chosen coordinates
-    rest, gaps, stale = np.ones(len(mode), bool), np.zeros(len(mode)), np.ones(len(mode), bool)
-    while rest.any():
-        spread = np.sqrt(left.diagonal().clip(1e-300))
-        if (which := np.flatnonzero(stale & rest)).size:
-            steps = PROBE * unit * left[which] / spread[which, None]
-            above, below = np.split(density.values(np.vstack([mode + steps, mode - steps])), 2)
-            gaps[which] = np.nan_to_num(np.abs(above - below), nan=np.inf)
-        if (gaps * rest).max() < LOPSIDED:
-            break
-        column = left[j := int((gaps * rest).argmax())] / spread[j]
+    steps = PROBE * unit * left / np.sqrt(left.diagonal().clip(1e-300))[:, None]
+    above, below = np.split(density.values(np.vstack([mode + steps, mode - steps])), 2)
+    gaps = np.nan_to_num(np.abs(above - below), nan=np.inf)
+    rest = gaps < LOPSIDED
+    for j in np.argsort(-gaps)[: (~rest).sum()]:
+        column = left[j] / np.sqrt(max(left[j, j], 1e-300))
         columns.append(unit * column)
-        stale = (np.abs(column) > MOVED * spread) & (gaps >= LOPSIDED)
-        left, rest[j] = left - np.outer(column, column), False
+        left = left - np.outer(column, column)
     if not columns:
         return None
     cubics = tuple(_quantile_function(density, mode, column) for column in columns)

@@ -95,10 +95,8 @@ class Particles(Solver):
             points, force = descend(
                 swarm.energy, swarm.points, [j], PROXIMAL_STEPS, swarm.length, tau
             )
-            cloud = (
-                swarm.moved(j, points[j]).collapsed(j, NARROWEST).cloud(j, state.marginals[j].mean)
-            )
-            updates.append(Update(cloud, tau * force))
+            moved = swarm.moved(j, points[j]).collapsed(j, NARROWEST)
+            updates.append(Update(moved.cloud(j, state.marginals[j].mean), tau * force))
         return updates
 
     @quiet

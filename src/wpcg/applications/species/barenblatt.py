@@ -13,6 +13,7 @@ from torch.distributions import Beta, Distribution, constraints
 from wpcg.core.energies import PorousMedium
 from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.core.marginals import Marginal
+from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.problem import Block, Problem
 
 if TYPE_CHECKING:
@@ -65,8 +66,10 @@ class Barenblatt(Distribution):
             found = marginal.quantile(LEVELS).double().cpu().numpy()
         else:
             exact = np.sqrt(special.betaincinv(self.dim / 2, self.power + 1, LEVELS))
-            spread = getattr(marginal, "spread", None)  # a grid's cells are too coarse as points
-            points = marginal.nodes()[0] if spread is None else spread(100 * len(LEVELS))
+            if isinstance(marginal, GridMarginal):  # its cells are too coarse as points
+                points = marginal.spread(100 * len(LEVELS))
+            else:
+                points = marginal.nodes()[0]
             found = np.quantile(points.norm(dim=1).double().cpu().numpy(), LEVELS)
         return float(np.sqrt(np.mean((found - self.radius * exact) ** 2)))
 

@@ -16,7 +16,7 @@ from wpcg.solvers.grid import fronts, weak
 from wpcg.solvers.grid.fields import objective, solution
 from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.step import UNLIMITED, EscapeError, sweep
-from wpcg.solvers.grid.window import Window
+from wpcg.solvers.grid.window import AdaptiveWindow
 
 GRACE = 2  # iterations for which a block that nothing holds waits for the others
 KINKED = 4 / 3  # the refinement that the edge of a support would soon ask for anyway
@@ -27,7 +27,7 @@ ROUNDING = 1e-9  # a relative rise of F that is no overshoot
 
 @dataclass(frozen=True)
 class GridAcceleration(Acceleration):
-    windows: Callable[[State], Sequence[Window]]
+    windows: Callable[[State], Sequence[AdaptiveWindow]]
     tolerance: float
 
     def taus(self, state: State, simultaneous: bool) -> list[float]:

@@ -25,7 +25,7 @@ from wpcg.solvers.grid.response import settle
 from wpcg.solvers.grid.step import Step, sweep
 from wpcg.solvers.grid.survey import distant_wells, leaks
 from wpcg.solvers.grid.symmetry import distance, distances, symmetries
-from wpcg.solvers.grid.window import FINER, RICHARDSON, Window
+from wpcg.solvers.grid.window import FINER, RICHARDSON, AdaptiveWindow
 
 MOST_RESTARTS = 12  # from a better state; a run that needs more is going round in circles
 DENSE = {1: 2**16, 2: 2**18}  # points at which V_j is tried for detail between the cells
@@ -56,7 +56,7 @@ OTHER_MINIMUM = (
 class GridChecks(Checks):
     """Under any step rule, a check that finds a better state goes on from there."""
 
-    windows: Callable[[State], Sequence[Window]]
+    windows: Callable[[State], Sequence[AdaptiveWindow]]
     accuracy: float
 
     @np.errstate(all="ignore")
@@ -72,7 +72,7 @@ class _Examination:
     """Each check gives a verdict, or None to pass."""
 
     state: State[GridMemory]
-    windows: Sequence[Window]
+    windows: Sequence[AdaptiveWindow]
     accuracy: float
 
     def verdict(self) -> Verdict:

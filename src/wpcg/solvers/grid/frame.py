@@ -9,8 +9,8 @@ from wpcg.core.domain import Box
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
+from wpcg.numerics.lattices.window import hull
 from wpcg.solvers.grid.fields import WALL, Fields, mean
-from wpcg.solvers.grid.local import hull
 
 NEWTON_STEPS = 60
 SHORTENINGS = 0.25 ** np.arange(8)  # of a step that does not lower the proximal objective

@@ -8,12 +8,13 @@ import numpy as np
 from wpcg.core.energies import Congestion
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.state import State
+from wpcg.numerics.lattices.remap import remap
 from wpcg.solvers.grid.fields import WALL, grids
 from wpcg.solvers.grid.interior import COLD, SETTLED, WARM, interior_point
 from wpcg.solvers.grid.local import shared_lattice
 from wpcg.solvers.grid.minima import stirred
 from wpcg.solvers.grid.step import EscapeError
-from wpcg.solvers.grid.window import Window, remap
+from wpcg.solvers.grid.window import AdaptiveWindow
 
 MOST_WINDOWS = 25  # tried in turn; one that is crowded grows threefold
 PICKY = 8  # windows after which any that holds the mass will do
@@ -28,14 +29,16 @@ def nudged(state: State) -> State:
     return state.moved({j: stirred(m, random, NUDGE) for j, m in enumerate(grids(state))})
 
 
-def improved(state: State, windows: Sequence[Window]) -> State:
+def improved(state: State, windows: Sequence[AdaptiveWindow]) -> State:
     """One iteration: ``fitted``, unless a check has just done that work."""
     if state.memory.remaining < SETTLED and not _better(state, windows):
         return state
     return fitted(state, windows, COLD if np.isnan(state.memory.remaining) else WARM)
 
 
-def fitted(state: State, windows: Sequence[Window], barrier: float, rough: bool = False) -> State:
+def fitted(
+    state: State, windows: Sequence[AdaptiveWindow], barrier: float, rough: bool = False
+) -> State:
     """The minimiser, solved again on better lattices until it suits those that it is on."""
     lattices = {j: m.lattice for j, m in enumerate(grids(state))} | _better(state, windows)
     tails = False  # a rough solve cuts thin tails off, so it misleads once they have hit a side
@@ -69,7 +72,7 @@ def solved(
     return interior_point(state.moved(moved), barrier, rough)
 
 
-def _better(state: State, windows: Sequence[Window]) -> dict[int, Lattice]:
+def _better(state: State, windows: Sequence[AdaptiveWindow]) -> dict[int, Lattice]:
     """A lattice for each block whose own does not suit it."""
     marginals = grids(state)
     if state.memory.fields.local is None:
@@ -78,7 +81,7 @@ def _better(state: State, windows: Sequence[Window]) -> dict[int, Lattice]:
     return {j: lattice for j, m in enumerate(marginals) if m.lattice != lattice}
 
 
-def _roomy(state: State, j: int, window: Window, lattice: Lattice) -> Lattice:
+def _roomy(state: State, j: int, window: AdaptiveWindow, lattice: Lattice) -> Lattice:
     """The lattice, widened until block j fits in it under its hard limit or the walls stop it."""
     fields, internal = state.memory.fields, state.problem.blocks[j].internal
     for _ in range(WIDENINGS if isinstance(internal, Congestion) else 0):

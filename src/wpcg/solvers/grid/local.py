@@ -15,8 +15,10 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.problem import Problem
+from wpcg.numerics.lattices.remap import remap
+from wpcg.numerics.lattices.window import hull
 from wpcg.solvers.grid.laws import Law, law_of
-from wpcg.solvers.grid.window import Window, remap
+from wpcg.solvers.grid.window import AdaptiveWindow
 
 MOST_CELLS = 2**20  # of a lattice that only adds up the energy of blocks that lie far apart
 
@@ -73,7 +75,7 @@ def pooled(marginals: Sequence[GridMarginal], lattice: Lattice) -> GridMarginal:
     return replace(marginals[0], lattice=lattice, mass=np.asarray(mass))
 
 
-def shared_lattice(marginals: Sequence[GridMarginal], window: Window) -> Lattice:
+def shared_lattice(marginals: Sequence[GridMarginal], window: AdaptiveWindow) -> Lattice:
     """A lattice that suits the blocks together: one of their own, if one does."""
     lattices = list(dict.fromkeys(m.lattice for m in marginals))
     whole = lattices[0] if len(lattices) == 1 else hull(lattices, window.most)
@@ -84,13 +86,6 @@ def shared_lattice(marginals: Sequence[GridMarginal], window: Window) -> Lattice
         if holds.all() and window.better(pooled(marginals, lattice)) is None:
             return lattice
     return window.better(everyone) or whole
-
-
-def hull(lattices: Sequence[Lattice], most: int) -> Lattice:
-    """A lattice that covers these, as fine as the finest if ``most`` cells allow."""
-    lower, upper = np.min([x.lower for x in lattices], 0), np.max([x.upper for x in lattices], 0)
-    counts = (upper - lower) / np.min([x.spacing for x in lattices], 0)
-    return Lattice.over(lower, upper, counts * min(1, most / counts.prod()) ** (1 / len(counts)))
 
 
 def diffusion(internal: InternalEnergy | None) -> InternalEnergy | None:

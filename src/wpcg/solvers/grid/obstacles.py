@@ -8,10 +8,11 @@ from torch import Tensor
 
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array
-from wpcg.core.marginals.grid import GOLDEN, GridMarginal
+from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.numerics.convolution import evaluate
-from wpcg.solvers.grid.window import remap
+from wpcg.numerics.lattices.remap import remap
+from wpcg.numerics.lattices.start import cell_averages
 
 SAMPLES = 233  # in a cut cell: a Fibonacci number, which places a wall to 1/233 of a cell
 STEPS = 16  # from one centre to the next; a wall thinner than such a step can go unseen
@@ -26,13 +27,11 @@ def cut(potential: Field, lattice: Lattice, blocked: Array, like: Tensor) -> Lat
     """
     near = [scipy.ndimage.maximum_filter(side, 3, mode="nearest") for side in (blocked, ~blocked)]
     edge = near[0] & near[1]
-    ranks = np.arange(SAMPLES)
-    pattern = (np.stack([ranks, ranks * round(SAMPLES * GOLDEN) % SAMPLES], 1) + 0.5) / SAMPLES
-    offsets = (pattern[:, : lattice.dim] - 0.5) * lattice.spacing
-    points = (lattice.points[edge.ravel(), None] + offsets).reshape(-1, lattice.dim)
     shares = 1.0 - edge
     if edge.any():
-        parts = np.isfinite(evaluate(potential, points, like)).reshape(-1, SAMPLES).mean(1)
+        parts = cell_averages(
+            lambda x: np.isfinite(evaluate(potential, x, like)), lattice, edge, SAMPLES
+        )
         np.add.at(shares, tuple(index[edge] for index in nearest_open(blocked)), parts)
     return replace(lattice, shares=np.where(blocked, 1.0, shares.clip(LEAST_SHARE)))
 

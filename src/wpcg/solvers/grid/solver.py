@@ -12,6 +12,7 @@ from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
+from wpcg.numerics.lattices.window import FEWEST_CELLS
 from wpcg.solvers.grid.acceleration import GridAcceleration
 from wpcg.solvers.grid.checks import GridChecks
 from wpcg.solvers.grid.fields import Fields, GridMemory, grids, objective, solution
@@ -19,12 +20,12 @@ from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.start import start
 from wpcg.solvers.grid.step import Step
 from wpcg.solvers.grid.symmetry import distance
-from wpcg.solvers.grid.window import Window
+from wpcg.solvers.grid.window import AdaptiveWindow
 
 CELLS = {1: 512, 2: 48}  # by dimension
 PER_DETAIL = {1: 32, 2: 16}  # cells across a block for each within the scale of its finest detail
 TAIL, TAILS = 1e-3, (1e-13, 1e-6)  # left outside a window: a share of ``accuracy``, and its range
-FEWEST_CELLS, LEAST_MAX_CELLS = 8, 256
+LEAST_MAX_CELLS = 256
 
 # Overflow and NaN are looked for in the results, and end a run as diverged.
 quiet = np.errstate(all="ignore")
@@ -76,14 +77,14 @@ class Grid(Solver):
                 return f"block {block.name!r} has no internal energy, and so may have no density"
         return None
 
-    def _window(self, fields: Fields, j: int, refinement: float) -> Window:
+    def _window(self, fields: Fields, j: int, refinement: float) -> AdaptiveWindow:
         box = fields.boxes[j]
         cells = refinement * (self.cells or CELLS[box.dim])
         detail = 0.0 if fields.fronts else cells / PER_DETAIL[box.dim]  # a jump has no scale
         tail = min(max(TAIL * self.accuracy, TAILS[0]), TAILS[1])
-        return Window(cells, detail, tail, self.max_cells, box)
+        return AdaptiveWindow(box, cells, tail, self.max_cells, detail)
 
-    def _windows(self, state: State) -> list[Window]:
+    def _windows(self, state: State) -> list[AdaptiveWindow]:
         memory = state.memory
         return [self._window(memory.fields, *pair) for pair in enumerate(memory.refinement)]
 

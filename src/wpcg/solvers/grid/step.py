@@ -14,6 +14,7 @@ from wpcg.core.marginals.grid import EMPTY, GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.potential import Average
 from wpcg.core.state import State
+from wpcg.numerics.lattices.remap import remap
 from wpcg.solvers.grid.fields import WALL, Fields, grids, mean, rise_across_cells
 from wpcg.solvers.grid.frame import Frame, best_frame
 from wpcg.solvers.grid.laws import Law
@@ -23,7 +24,7 @@ from wpcg.solvers.grid.obstacles import remap_by_room, rooms, with_room_masses
 from wpcg.solvers.grid.response import Response, settle
 from wpcg.solvers.grid.survey import leaks
 from wpcg.solvers.grid.transport import Transport
-from wpcg.solvers.grid.window import Window, remap
+from wpcg.solvers.grid.window import AdaptiveWindow
 
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser
 NEARLY_STILL = 0.01  # the first variation's sd, in pressures, below which the lattice stays
@@ -48,7 +49,7 @@ class EscapeError(DivergenceError):
     """No window holds a block while the others stay as they are."""
 
 
-def sweep(state: State, windows: Sequence[Window]) -> State:
+def sweep(state: State, windows: Sequence[AdaptiveWindow]) -> State:
     """The state after each block in turn has gone to its minimiser, if it has one."""
     for j, window in enumerate(windows):
         with suppress(EscapeError):
@@ -64,7 +65,7 @@ class Step:
     fields: Fields
     average: Average
     j: int
-    window: Window
+    window: AdaptiveWindow
 
     def outer(self, lattice: Lattice) -> Array:
         return self.fields.outer(self.average, self.j, lattice)

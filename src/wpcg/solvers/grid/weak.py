@@ -19,7 +19,7 @@ from wpcg.potentials.kernels import SelfInteraction
 from wpcg.solvers.grid.fields import Fields, Solution, grids
 from wpcg.solvers.grid.step import EscapeError, Step
 from wpcg.solvers.grid.symmetry import distance
-from wpcg.solvers.grid.window import FINER, HIDDEN_CELLS, RICHARDSON, Window
+from wpcg.solvers.grid.window import FINER, HIDDEN_CELLS, RICHARDSON, AdaptiveWindow
 
 SEARCH_CELLS = 40  # across a block, while its window is sought
 MOST_SWEEPS = 20
@@ -28,7 +28,7 @@ SLOWEST = 0.5  # the ratio of two sweeps' changes above which Newton's method is
 Felt = list[tuple[int, float, chebyshev.Series]]  # a block's sources, with −strength and shape
 
 
-def solve(state: State, windows: Sequence[Window], tolerance: float) -> State:
+def solve(state: State, windows: Sequence[AdaptiveWindow], tolerance: float) -> State:
     """A state nearer the minimiser; with ``memory.solution`` if it is within ``tolerance``."""
     fields = state.memory.fields
     if any(box.dim != 2 or box.bounded for box in fields.boxes):
@@ -64,7 +64,7 @@ def solve(state: State, windows: Sequence[Window], tolerance: float) -> State:
     return state.remembering(solution=Solution(marginals, value, float(remaining), error))
 
 
-def _window_alone(state: State, j: int, window: Window) -> Lattice:
+def _window_alone(state: State, j: int, window: AdaptiveWindow) -> Lattice:
     fields = state.memory.fields
 
     def alone(near: GridMarginal, lattice: Lattice) -> GridMarginal:

@@ -10,11 +10,13 @@ from wpcg.applications.species.flows.collapse import collapsing
 from wpcg.applications.species.flows.equation import Equation, System
 from wpcg.applications.species.flows.start import Start, widened
 from wpcg.applications.species.flows.track import Laws, Request, StopError, Track
-from wpcg.applications.species.flows.window import Extent, Window, aligned, edges, occupied, remap
+from wpcg.applications.species.flows.window import MovingWindow, aligned, edges
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
+from wpcg.numerics.lattices.remap import remap_masses
+from wpcg.numerics.lattices.window import Extent
 
 FIRST = {1: 40, 2: 24}  # cells across the mass in the first pass
 RATIO = {1: 2.0, 2: 1.5}  # between passes, so that each costs about four times the last
@@ -70,7 +72,7 @@ class _Pass:
     def __init__(self, owner: Densities, request: Request) -> None:
         self.owner, self.system, self.request = owner, owner.system, request
         self.track, self.now = Track(request.resolution), 0.0
-        self.window = Window(self.system, request.resolution)
+        self.window = MovingWindow(self.system.hull, request.resolution, owner.tail)
         if owner.plan is not None:
             fixed = aligned(self.system, owner.plan, owner.edges, request.resolution)
             self.window = replace(self.window, fixed=fixed)
@@ -91,7 +93,7 @@ class _Pass:
             masses = np.stack(
                 [s.masses(lattice, r.open) for s, r in zip(starts, equation.rooms, strict=True)]
             )
-            low, high = occupied(lattice, masses, self.owner.tail)
+            low, high = self.window.occupied(*(GridMarginal(lattice, m) for m in masses))
             low, high = np.minimum(low, core[0]), np.maximum(high, core[1])
             if self.window.suits(lattice, low, high):
                 break
@@ -152,8 +154,11 @@ class _Pass:
                 raise StopError("diverged", "mass ran off to infinity")
             if (lattice := self.window.around(*extent)) != self.lattice:
                 self.track.work += self.equation.work
-                masses = remap(masses, self.lattice, lattice, self.system.periodic)
+                masses = self._remapped(masses, lattice)
                 self._adopt(self._equation(lattice), masses)
+
+    def _remapped(self, masses: Array, lattice: Lattice) -> Array:
+        return remap_masses(masses, self.lattice, lattice, self.system.periodic, point_values=True)
 
     def _step(self, dt: float, target: float) -> float:
         """One accepted step of at most ``dt``. Returns the step to try next."""
@@ -195,7 +200,8 @@ class _Pass:
         )
 
     def _occupied(self, mass: Array) -> Extent:
-        return occupied(self.lattice, self.equation.cells.shaped(mass), self.owner.tail)
+        masses = self.equation.cells.shaped(mass)
+        return self.window.occupied(*(GridMarginal(self.lattice, m) for m in masses))
 
     def _spilt(self, extent: Extent) -> bool:
         """Whether a step has brought mass to an open side of the lattice."""
@@ -227,5 +233,5 @@ class _Pass:
             room = (KEPT_CELLS / (masses.size * len(self.request.times))) ** (1 / lattice.dim)
             cells = int(np.clip(room, 1, SUBDIVISION[lattice.dim])) * np.array(lattice.shape)
             lattice = Lattice.over(lattice.lower, lattice.upper, cells)
-            masses = remap(masses, self.lattice, lattice, self.system.periodic)
+            masses = self._remapped(masses, lattice)
         return tuple(GridMarginal(lattice, np.ascontiguousarray(m / m.sum())) for m in masses)

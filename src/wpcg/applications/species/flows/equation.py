@@ -45,9 +45,10 @@ class System:
         return [block.box for block in self.terms.blocks]
 
     @cached_property
-    def walls(self) -> tuple[Array, Array]:
-        """The corners of the smallest box that holds every block's domain."""
-        return np.min([b.lower for b in self.boxes], 0), np.max([b.upper for b in self.boxes], 0)
+    def hull(self) -> Box:
+        """The smallest box that holds every block's domain."""
+        lowers, uppers = zip(*((box.lower, box.upper) for box in self.boxes), strict=True)
+        return Box(np.min(lowers, 0), np.max(uppers, 0), self.periodic)
 
     @property
     def periodic(self) -> Array:

@@ -37,6 +37,7 @@ class Characteristics:
 
     def __init__(self, system: System, seed: int) -> None:
         self.system, self.seed, self.energy = system, seed, Energy(system.terms)
+        self._seen: tuple[Array | None, float] = None, 0.0  # the last positions, and their F
 
     def cells(self, resolution: float) -> float:
         return resolution
@@ -108,7 +109,7 @@ class Characteristics:
         return np.concatenate(velocities).ravel()
 
     def _objective(self) -> float:
-        xs, (at, value) = self._points(self._y), getattr(self, "_seen", (None, 0.0))
+        xs, (at, value) = self._points(self._y), self._seen
         kernels = self.system.terms.interactions
         diagonal = sum(
             kernels[j, j].at_zero / (2 * len(x)) for j, x in enumerate(xs) if (j, j) in kernels

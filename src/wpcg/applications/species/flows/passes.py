@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from wpcg.applications.species.flows import error
 from wpcg.applications.species.flows.densities import Densities
@@ -138,7 +139,7 @@ def _method(system: System, accuracy: float, seed: int) -> Densities | Character
 
 def checked_times(times: Any) -> list[float]:
     try:
-        array = np.array(times.tolist() if hasattr(times, "tolist") else times, float, ndmin=1)
+        array = np.array(times.tolist() if isinstance(times, Tensor) else times, float, ndmin=1)
     except (TypeError, ValueError):
         array = np.empty(0)
     ordered = array.ndim == 1 and len(array) and array[0] >= 0 and (np.diff(array) > 0).all()

@@ -18,10 +18,10 @@ from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.step import UNLIMITED, EscapeError, sweep
 from wpcg.solvers.grid.window import AdaptiveWindow
 
-GRACE = 2  # iterations for which a block that nothing holds waits for the others
-KINKED = 4 / 3  # the refinement that the edge of a support would soon ask for anyway
-NEAR = 1e-3  # sds; this close, another sweep would only stir up the softest modes
-POLISHES = 4  # further Newton steps in its place
+# Iterations in which a block that nothing holds stays put: it may be held by another's field once
+# that one has gathered.
+ESCAPE_DELAY = 2
+EDGE_REFINEMENT = 4 / 3  # for a support with an edge, which would soon ask for it anyway
 ROUNDING = 1e-9  # a relative rise of F that is no overshoot
 
 
@@ -36,9 +36,9 @@ class GridAcceleration(Acceleration):
     @np.errstate(all="ignore")
     def start(self, state: State) -> State:
         smooth = [isinstance(block.internal, Entropy) for block in state.problem.blocks]
-        state = state.remembering(refinement=np.where(smooth, 1.0, KINKED))
+        state = state.remembering(refinement=np.where(smooth, 1.0, EDGE_REFINEMENT))
         if state.memory.fields.fronts:
-            return fronts.nudged(state)
+            return fronts.perturbed(state)
         if state.memory.fields.weak:
             return weak.solve(state, self.windows(state), self.tolerance)
         return state
@@ -51,7 +51,7 @@ class GridAcceleration(Acceleration):
             try:
                 updates += solver.step(state, replace(move, blocks=(j,), taus=(UNLIMITED,)))
             except EscapeError:  # the others may hold it once they have settled
-                if len(state.marginals) == 1 or move.iteration > GRACE:
+                if len(state.marginals) == 1 or move.iteration > ESCAPE_DELAY:
                     raise
                 updates.append(Update(state.marginals[j]))
         return updates
@@ -65,8 +65,4 @@ class GridAcceleration(Acceleration):
         value = objective(before)
         if simultaneous and not objective(after) <= value + ROUNDING * abs(value):
             after = sweep(before, self.windows(before))  # together they overshot: move in turn
-        after = joint(after).improved()
-        for _ in range(POLISHES):
-            if self.tolerance < joint(after).remaining < NEAR:
-                after = joint(after).improved()
-        return after
+        return joint(after).improved()

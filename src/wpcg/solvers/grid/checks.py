@@ -11,6 +11,7 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.lattice import Lattice, along_axes, faces, interpolation
 from wpcg.core.solver import Checks, Verdict
 from wpcg.core.state import State
+from wpcg.numerics.newton import backtrack
 from wpcg.solvers.checks import improper
 from wpcg.solvers.grid import fronts
 from wpcg.solvers.grid.fields import UNDEFINED, WALL, GridMemory, grids, mean, objective, solution
@@ -19,7 +20,7 @@ from wpcg.solvers.grid.joint import joint
 from wpcg.solvers.grid.laws import law_of
 from wpcg.solvers.grid.local import diffusion, stacked
 from wpcg.solvers.grid.minima import lower_state
-from wpcg.solvers.grid.newton import softest_mode
+from wpcg.solvers.grid.newton import SOFT, softest_mode
 from wpcg.solvers.grid.obstacles import nearest_open
 from wpcg.solvers.grid.response import settle
 from wpcg.solvers.grid.step import Step, sweep
@@ -29,17 +30,17 @@ from wpcg.solvers.grid.window import FINER, RICHARDSON, AdaptiveWindow
 
 MOST_RESTARTS = 12  # from a better state; a run that needs more is going round in circles
 DENSE = {1: 2**16, 2: 2**18}  # points at which V_j is tried for detail between the cells
-SOFT = 0.05  # a curvature, relative to that of H, at which the cells' graininess may pin a block
-CRITICAL = 0.02  # and at which the damping of Newton's step may hide how far off the answer is
+CRITICAL = 0.02  # a curvature, over that of H, at which damping may hide how far off a state is
 CRITICAL_STEPS = 25  # undamped; at a transition each leaves two thirds of the way
 CUBIC = 4  # cells from which V_j is interpolated to such points
-EAGER, MOST_REFINEMENT = 0.5, 3  # the power of the excess error by which to refine, and its most
+MOST_REFINEMENT = 3  # of a lattice along each axis, at one time
 TOO_COARSE = 3  # times the block's spacing: a wider window then cannot show what it would hold
 ROUGHNESS = 10  # of the random field that starts the search for a soft mode, relative to its tilt
-KICKS = (1, -1, 0.3, -0.3, 0.1, -0.1)  # the mass that is moved along such a mode
-SLIDE, SLIDES = 0.02, (1, 0.1, 0.01)  # sds for F's curvature along a shift; shares of Newton's step
+SADDLE_BACKTRACKS = 5  # along a mode of negative curvature, from a step that moves all the mass
+SHIFT_DIFFERENCE = 0.02  # sds over which F is differenced along a shift of the lattices
+SHIFT_LENGTHS = (1, 0.1, 0.01)  # shares of Newton's step along that shift that are tried
 SWEEPS = 3  # with which a rearranged state is relaxed before it is judged
-SKETCH = {1: 128, 2: 32}  # cells across a block with fronts, while rearrangements are compared
+COARSE_CELLS = {1: 128, 2: 32}  # across a block with fronts, while rearrangements are compared
 CONCAVE = 1e-4  # a negative curvature of the local energy, relative to its largest, that counts
 # Multiples of ``accuracy``, below which these are disregarded:
 BESIDE_NAN = 0.1  # the mass next to cells where V is NaN
@@ -47,9 +48,7 @@ CRITICAL_END = 0.05  # an undamped step
 FAR_WELL = 0.01  # a rough guess at what a distant well would hold
 SADDLE_GAIN = 0.01  # the fall in F from leaving a saddle, in pressures
 MISPLACED = 2  # the change from sliding the blocks, or from detail between the cells
-OTHER_MINIMUM = (
-    5  # the fall in F to another equilibrium, in pressures: well above a lattice's error
-)
+OTHER_MINIMUM = 5  # the fall in F to another equilibrium, in pressures: above a lattice's error
 
 
 @dataclass(frozen=True)
@@ -179,17 +178,21 @@ class _Examination:
             return None
         mode = system.across(mode) / np.abs(system.loss(mode)).sum()
         if curvature < 0:
-            trials = [system.after(size * mode) for size in KICKS]
-            best = min(trials, key=objective)
-            if objective(best) < value - SADDLE_GAIN * self.accuracy * min(pressures):
-                return self._restart(best, "the iterate is a saddle point of F")
+            bar = value - SADDLE_GAIN * self.accuracy * min(pressures)
+            search = backtrack(
+                lambda size: min((system.after(s * mode) for s in (size, -size)), key=objective),
+                lambda trial, _: objective(trial) < bar,
+                tries=SADDLE_BACKTRACKS,
+            )
+            if search.accepted:
+                return self._restart(search.point, "the iterate is a saddle point of F")
         together = [np.eye(2)[axis] for axis in range(max(m.dim for m in system.marginals))]
         unit = min(m.scale.min() for m in system.marginals)
         rigid = [[unit * axis[: m.dim] for m in system.marginals] for axis in together]
         rigid = [shifts for shifts in rigid if not system.indifferent(shifts)]
         for shifts in (*rigid, system.shifts(mode)):
-            if (slid := self._slide(shifts)) is not None:
-                return self._restart(slid, "F is too flat for the grid to place the blocks")
+            if (lower := self._lower_shift(shifts)) is not None:
+                return self._restart(lower, "F is too flat for the grid to place the blocks")
         return self._critical() if curvature < CRITICAL else None
 
     def _critical(self) -> Verdict | None:
@@ -205,15 +208,18 @@ class _Examination:
             return None
         return self._restart(state, "F is too flat for the grid to find its minimiser")
 
-    def _slide(self, shifts: list[Array]) -> State | None:
+    def _lower_shift(self, shifts: list[Array]) -> State | None:
         """The lowest state along a shift of the lattices, if it is appreciably far."""
         system, value = joint(self.state), objective(self.state)
-        ahead, behind = (objective(system.translated(shifts, size)) for size in (SLIDE, -SLIDE))
+        ahead, behind = (
+            objective(system.translated(shifts, size))
+            for size in (SHIFT_DIFFERENCE, -SHIFT_DIFFERENCE)
+        )
         noise = 1e3 * system.fields.rounding * abs(value)
         if not abs(ahead - behind) > noise:
             return None
-        length = SLIDE / 2 * (behind - ahead) / max(ahead + behind - 2 * value, noise)
-        for part in SLIDES:
+        length = SHIFT_DIFFERENCE / 2 * (behind - ahead) / max(ahead + behind - 2 * value, noise)
+        for part in SHIFT_LENGTHS:
             trial = system.translated(shifts, part * length)
             far = distances(self.state, trial).max() > MISPLACED * self.accuracy
             if far and objective(trial) < value - noise:
@@ -257,8 +263,11 @@ class _Examination:
                     f"{errors[j]:.1g} sd or more in block {fields.blocks[j].name!r}; raise the "
                     "solver's max_cells or accuracy, unless it is collapsing to a point"
                 )
-        factors = np.where(rough, (errors / self.accuracy) ** EAGER, 1.0).clip(max=MOST_REFINEMENT)
-        refinement = state.memory.refinement * np.where(rough, factors.clip(FINER), 1.0)
+        # The error is of second order in the spacing.
+        factors = np.sqrt(errors / self.accuracy)
+        refinement = state.memory.refinement * np.where(
+            rough, factors.clip(FINER, MOST_REFINEMENT), 1.0
+        )
         kept = (
             finer
             if rough.all()
@@ -350,19 +359,19 @@ class _FrontExamination(_Examination):
         return state if state.level == self.state.level else interior_point(state, WARM)
 
     def _relaxed(self, state: State, bar: float) -> State:
-        if objective(sketch := self._sketched(state)) >= self._own_sketch + bar - objective(
+        if objective(coarse := self._coarse(state)) >= self._coarse_objective + bar - objective(
             self.state
         ):
             return self.state
-        return self._as_iterate(fronts.fitted(sketch, self.windows, WARM))
+        return self._as_iterate(fronts.fitted(coarse, self.windows, WARM))
 
-    def _sketched(self, state: State) -> State:
-        coarse = [replace(w, cells=min(w.cells, SKETCH[w.box.dim])) for w in self.windows]
+    def _coarse(self, state: State) -> State:
+        coarse = [replace(w, cells=min(w.cells, COARSE_CELLS[w.box.dim])) for w in self.windows]
         return fronts.fitted(state, coarse, COLD, rough=True)
 
     @cached_property
-    def _own_sketch(self) -> float:
-        return objective(self._sketched(self.state))
+    def _coarse_objective(self) -> float:
+        return objective(self._coarse(self.state))
 
     def _pressure(self) -> float:
         """A hard limit presses back as much as the field lies below its value at the edge."""

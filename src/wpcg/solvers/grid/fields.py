@@ -30,7 +30,7 @@ WALL = 1e100  # stands for an infinite potential, so that an empty cell still ha
 UNDEFINED = 2 * WALL  # and this for NaN
 KEPT_CELLS = 2**21  # of tables that are kept for one block: memory against recomputation
 KEPT_TABLES = 8  # are kept whatever their size, since one step needs about so many
-NUDGE = {8: 1e-4, 4: 1e-2}  # the mass moved for a finite difference, by the bytes of a float
+DIFFERENCE_STEP = {8: 1e-4, 4: 1e-2}  # the mass that is moved, by the bytes of a float
 
 
 def grids(state: State) -> list[GridMarginal]:
@@ -248,7 +248,9 @@ class Fields:
         return out
 
     def _by_difference(self, state: State, changes: Sequence[Array]) -> list[Array]:
-        size = NUDGE[self.like.element_size()] / (max(np.abs(c).sum() for c in changes) + 1e-200)
+        size = DIFFERENCE_STEP[self.like.element_size()] / (
+            max(np.abs(c).sum() for c in changes) + 1e-200
+        )
         masses = [(m.mass + size * c).clip(0) for m, c in zip(grids(state), changes, strict=True)]
         other, out = with_masses(state, [mass / mass.sum() for mass in masses]), []
         for j, marginal in enumerate(grids(state)):

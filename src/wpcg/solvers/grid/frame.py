@@ -10,12 +10,13 @@ from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
 from wpcg.numerics.lattices.window import hull
+from wpcg.numerics.newton import Search, backtrack
 from wpcg.solvers.grid.fields import WALL, Fields, mean
 
 NEWTON_STEPS = 60
-SHORTENINGS = 0.25 ** np.arange(8)  # of a step that does not lower the proximal objective
-STRETCHES = (0.1, 10)  # the range of one step's stretch, beyond which its model is no guide
-CLOSE_ENOUGH = 0.02  # sds: the finite-volume step does the rest
+BACKTRACKS = 15  # of a step that does not lower the proximal objective
+LEAST_STRETCH = 0.1  # in one step, which must not turn the lattice inside out
+TOLERANCE = 0.02  # sds: the finite-volume step does the rest
 
 
 def moved(marginal: GridMarginal, shift: Array, stretch: Array | float = 1.0) -> GridMarginal:
@@ -72,6 +73,13 @@ class Frame:
         return total
 
 
+@dataclass(frozen=True)
+class _Trial:
+    frame: Frame
+    marginal: GridMarginal
+    value: float  # the proximal objective
+
+
 def best_frame(
     fields: Fields, j: int, outer: Callable[[Lattice], Array], origin: GridMarginal, tau: float
 ) -> Frame:
@@ -80,20 +88,22 @@ def best_frame(
     free = np.r_[clear(origin.lattice, box), clear(origin.lattice, box) & (not fields.fronts)]
     variance = origin.moments[1].diagonal()
 
-    def visit(frame: Frame) -> tuple[GridMarginal, float]:
+    def visit(frame: Frame) -> _Trial:
         marginal = frame.marginal
         if (free[:dim] & ~clear(marginal.lattice, box)).any():
-            return marginal, np.inf
+            return _Trial(frame, marginal, np.inf)
         field = outer(marginal.lattice) + fields.own_field(j, marginal) / 2
         distance = frame.shift @ frame.shift + variance @ (frame.stretch - 1) ** 2
-        return marginal, fields.internal(j, marginal) + mean(field, marginal) + distance / (2 * tau)
+        value = fields.internal(j, marginal) + mean(field, marginal) + distance / (2 * tau)
+        return _Trial(frame, marginal, value)
 
-    frame = still = Frame(origin, np.zeros(dim), np.ones(dim))
+    still = Frame(origin, np.zeros(dim), np.ones(dim))
     if not free.any():
         return still
-    marginal, value = visit(frame)
+    best = visit(still)
     for _ in range(NEWTON_STEPS):
-        if not value < np.inf or (field := outer(marginal.lattice)).max() >= WALL:
+        frame, marginal = best.frame, best.marginal
+        if not best.value < np.inf or (field := outer(marginal.lattice)).max() >= WALL:
             break
         gradient, hessian = _derivatives(marginal, field, fields.own_field(j, marginal))
         pressure, scale = fields.total_pressure(j, marginal), marginal.scale
@@ -105,18 +115,25 @@ def best_frame(
         values, vectors = np.linalg.eigh(hessian[np.ix_(free, free)])
         step, sizes = np.zeros(2 * dim), np.abs(values) + 1e-12 * np.abs(values).max()
         step[free] = -vectors @ (gradient[free] @ vectors / sizes)
-        for length in SHORTENINGS:
-            shift, stretch = length * step[:dim], (1 + length * step[dim:]).clip(*STRETCHES)
-            trial = Frame(origin, frame.shift + scale * shift, frame.stretch * stretch)
-            if (found := visit(trial))[1] < value:
-                break
-        else:
+        if not (search := _descend(visit, best, step)).accepted:
             break
-        frame, (marginal, value) = trial, found
-        if length * np.abs(step).max() < CLOSE_ENOUGH:
+        best = search.point
+        if search.length * np.abs(step).max() < TOLERANCE:
             break
-    swept = hull([origin.lattice, marginal.lattice], 4 * origin.lattice.size)
-    return frame if fields.passages(j, swept) is None else still  # else mass could jump a wall
+    swept = hull([origin.lattice, best.marginal.lattice], 4 * origin.lattice.size)
+    return best.frame if fields.passages(j, swept) is None else still  # else mass could jump a wall
+
+
+def _descend(visit: Callable[[Frame], _Trial], start: _Trial, step: Array) -> Search[_Trial]:
+    """A line search along a step that holds the shifts, in sds, and then the relative stretches."""
+    frame, (shift, stretch) = start.frame, step.reshape(2, -1)
+
+    def trial(length: float) -> _Trial:
+        offset = length * shift * start.marginal.scale
+        factor = (1 + length * stretch).clip(LEAST_STRETCH)
+        return visit(Frame(frame.origin, frame.shift + offset, frame.stretch * factor))
+
+    return backtrack(trial, lambda found, _: found.value < start.value, tries=BACKTRACKS)
 
 
 def _derivatives(marginal: GridMarginal, outer: Array, own: Array) -> tuple[Array, Array]:

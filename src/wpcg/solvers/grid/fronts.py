@@ -10,28 +10,28 @@ from wpcg.core.marginals.lattice import Lattice
 from wpcg.core.state import State
 from wpcg.numerics.lattices.remap import remap
 from wpcg.solvers.grid.fields import WALL, grids
-from wpcg.solvers.grid.interior import COLD, SETTLED, WARM, interior_point
+from wpcg.solvers.grid.interior import COLD, STEP_TOLERANCE, WARM, interior_point
 from wpcg.solvers.grid.local import shared_lattice
 from wpcg.solvers.grid.minima import stirred
 from wpcg.solvers.grid.step import EscapeError
 from wpcg.solvers.grid.window import AdaptiveWindow
 
 MOST_WINDOWS = 25  # tried in turn; one that is crowded grows threefold
-PICKY = 8  # windows after which any that holds the mass will do
-ROOMY = 1.5  # the space in a first window, relative to that which a hard limit needs
+FITTING_WINDOWS = 8  # after so many, any that holds the mass will do: the fit can cycle
+SPARE_ROOM = 1.5  # the space in a first window, relative to that which a hard limit needs
 WIDENINGS = 60  # of a window that has less, each by half
-NUDGE = 0.05  # the strength with which a start is stirred, so that no symmetry holds it on a saddle
+PERTURBATION = 0.05  # the sd of the log of the random factor by which a start is reweighted
 
 
-def nudged(state: State) -> State:
-    """The start, a little off any symmetry."""
+def perturbed(state: State) -> State:
+    """The start, a little off any symmetry, which could hold it on a saddle that no check sees."""
     random = np.random.default_rng(0)
-    return state.moved({j: stirred(m, random, NUDGE) for j, m in enumerate(grids(state))})
+    return state.moved({j: stirred(m, random, PERTURBATION) for j, m in enumerate(grids(state))})
 
 
 def improved(state: State, windows: Sequence[AdaptiveWindow]) -> State:
     """One iteration: ``fitted``, unless a check has just done that work."""
-    if state.memory.remaining < SETTLED and not _better(state, windows):
+    if state.memory.remaining < STEP_TOLERANCE and not _better(state, windows):
         return state
     return fitted(state, windows, COLD if np.isnan(state.memory.remaining) else WARM)
 
@@ -52,7 +52,7 @@ def fitted(
         crowded = [j for j, m in enumerate(grids(state)) if np.any(windows[j].crowded(m))]
         lattices = _better(state, windows)
         final = rough or barrier != COLD
-        if final and (not lattices or (count > PICKY and not crowded)):
+        if final and (not lattices or (count > FITTING_WINDOWS and not crowded)):
             return state
         tails, barrier = tails or (final and bool(crowded)), COLD if crowded else WARM
     name = state.problem.names[crowded[0] if crowded else 0]
@@ -87,7 +87,7 @@ def _roomy(state: State, j: int, window: AdaptiveWindow, lattice: Lattice) -> La
     for _ in range(WIDENINGS if isinstance(internal, Congestion) else 0):
         assert isinstance(internal, Congestion)
         clear = fields.outer(state.average, j, lattice) < WALL
-        if internal.limit * np.sum(clear * fields.cut(j, lattice).volumes) >= ROOMY:
+        if internal.limit * np.sum(clear * fields.cut(j, lattice).volumes) >= SPARE_ROOM:
             break
         reach = (lattice.upper - lattice.lower) / 4
         low, high = window.clipped(lattice.lower - reach, lattice.upper + reach)

@@ -18,6 +18,7 @@ from wpcg.core.energies import Congestion
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
 from wpcg.core.state import State
+from wpcg.numerics.newton import backtrack
 from wpcg.solvers.grid.fields import WALL, flat, grids, mean, rise_across_cells, split, with_masses
 from wpcg.solvers.grid.laws import law_of
 from wpcg.solvers.grid.local import diffusion
@@ -27,25 +28,21 @@ from wpcg.solvers.grid.symmetry import distances, gauge, symmetries
 
 # The barriers' total weight, as a share of the energy that the field has to offer:
 COLD, WARM = 0.05, 0.003  # at a start, and near the answer; the same share of mass is spread out
-ROUGH = 2e-7  # where a rough solve ends
-LAST = 1e-10  # at the end, where the mass that they keep in empty cells no longer counts
-FADE = 0.1  # the factor by which they fade after a good step
+ROUGH_BARRIER = 2e-7  # where a rough solve ends
+FINAL_BARRIER = 1e-10  # at the end, where the mass that they keep in empty cells is negligible
+BARRIER_DECAY = 0.1  # the factor by which they fade after a good step
 GOOD_STEP = 0.4  # the share of Newton's step that counts as one
-OUTSIDE = 0.9  # the quantile of a field that sets its scale: on the support it may be quite level
+SCALE_QUANTILE = 0.9  # of a field, that sets its scale: on the support it may be quite level
 MOST_STEPS = 150
-SETTLED = 1e-7  # sds: the length of Newton's step at which to stop
+STEP_TOLERANCE = 1e-7  # sds: the length of Newton's step at which to stop
 TO_BOUNDARY = 0.99  # the most of the way to a bound that a step may go
-LONGEST = 8.0  # multiples of Newton's step along which F curves downwards
-ARMIJO, HALVINGS = 1e-4, 20  # the share of its promised gain that a step must make, and the tries
-DUAL_RANGE = 1e4  # how far a multiplier may stray from the barrier's own slope
+ARMIJO, BACKTRACKS = 1e-4, 20  # the share of its promised gain that a step must make; the tries
 FORCING = 0.01  # the share of its residual that a step's conjugate gradients leave
-STIFFENING = 1e-7  # added to each cell's curvature, so that a flat direction has an inverse
-LIQUID = 0.01  # likewise, relative to a species' own field: more Newton steps, each far cheaper
+REGULARISATION = 1e-7  # added to each cell's curvature, so that a flat direction has an inverse
+KERNEL_REGULARISATION = 0.01  # likewise, relative to a species' own field: more, cheaper steps
 VACUUM = 1e-3  # a cell is empty if more than this share of the field's scale pushes mass out of it
 FLAT = 1e-6  # a relative curvature of the local energy at which two species no longer mix
-ROOM = (
-    1e-9  # the least share by which a limit exceeds the mean density: a full domain has no inside
-)
+ROOM = 1e-9  # the least share by which a limit exceeds the mean density, to leave an interior
 SHUT, NOTHING = 1e150, 1e-100  # the curvature and the density of a cell that an obstacle blocks
 
 
@@ -57,7 +54,7 @@ def interior_point(state: State, barrier: float, rough: bool = False) -> State:
     path = _Path(state, barrier)
     for _ in range(MOST_STEPS):
         path.advance()
-        if path.remaining < SETTLED or (rough and path.barrier < ROUGH):
+        if path.remaining < STEP_TOLERANCE or (rough and path.barrier < ROUGH_BARRIER):
             break
     return path.cleaned().remembering(remaining=path.remaining)
 
@@ -90,25 +87,27 @@ class _Path:
             limits.append(max(limit, (1 + ROOM) / volumes[-1].sum()))
             densities.append(_inside(marginal.mass, volumes[-1], limits[-1], barrier))
             heights = total[volumes[-1] > 0] - total.min()
-            scale = np.quantile(heights, OUTSIDE) + fields.total_pressure(j, marginal)
+            scale = np.quantile(heights, SCALE_QUANTILE) + fields.total_pressure(j, marginal)
             self.scales.append(scale if scale > NOTHING**0.5 else heights.max() or 1.0)
         self.density, self.volume = flat(densities), flat(volumes)
         self.open, self.limit = self.volume > 0, self._each(limits)
         self.unit = self._each([s / v.sum() for s, v in zip(self.scales, volumes, strict=True)])
-        self.stiff = self._each([self._stiffening(j) / d.max() for j, d in enumerate(densities)])
-        self.stiff[~self.open], self.unit[~self.open] = SHUT, 0.0
+        self.ridge = self._each(
+            [self._regularisation(j) / d.max() for j, d in enumerate(densities)]
+        )
+        self.ridge[~self.open], self.unit[~self.open] = SHUT, 0.0
         self.barrier, self.fronts = barrier, self._fronts([d.max() for d in densities])
         self.below = barrier * self.unit / self.density
         self.above = barrier * self.unit / (self.limit - self.density)
         self._symmetries, self.state = symmetries(state), self._state(self.density)
         self._anchor()
 
-    def _stiffening(self, j: int) -> float:
+    def _regularisation(self, j: int) -> float:
         """Below its limit a repulsive species has no curvature but its kernel's, of every size."""
         own, marginal = self.fields.own_field(j, self.marginals[j]), self.marginals[j]
         liquid = self.laws[j] is None and self.fields.local is None
-        spread = np.quantile(own, OUTSIDE) - mean(own, marginal)
-        return float(STIFFENING * self.scales[j] + liquid * LIQUID * abs(spread))
+        spread = np.quantile(own, SCALE_QUANTILE) - mean(own, marginal)
+        return float(REGULARISATION * self.scales[j] + liquid * KERNEL_REGULARISATION * abs(spread))
 
     def _each(self, values: list[float]) -> Array:
         return np.repeat(values, [m.mass.size for m in self.marginals])
@@ -197,8 +196,7 @@ class _Path:
 
         def loss(rise: Array) -> Array:
             rows = rise.reshape(m, -1)
-            for _ in range(2):  # the second pass removes the rounding of the first
-                rows = rows - (levels @ np.einsum("ijn,jn->i", slopes, rows))[:, None]
+            rows = rows - (levels @ np.einsum("ijn,jn->i", slopes, rows))[:, None]
             return np.asarray(np.einsum("ijn,jn->in", slopes, rows).ravel())
 
         return loss
@@ -225,35 +223,35 @@ class _Path:
         gradient = (field + slope - weight / density + weight / gap) * self.open
         if not np.isfinite(gradient).all():
             raise DivergenceError("a field or the local energy is NaN or overflowed")
-        loss = self._loss(hessian, self.below / density + self.above / gap + self.stiff)
+        loss = self._loss(hessian, self.below / density + self.above / gap + self.ridge)
         rise = newton_step(gradient, loss, self._interact, FORCING)
         change = -loss(rise)
         step = np.divide(change, self.volume, out=np.zeros_like(change), where=self.open)
         bend, promised = np.vdot(change, self._interact(change)), np.vdot(change, gradient)
-        downwards = bend < np.vdot(change, rise)  # F is concave along the step
-        length = min(LONGEST if downwards else 1.0, _to_boundary(step, density, gap))
-        for _ in range(HALVINGS):
+
+        def gain(length: float) -> float:
             moved = length * step
             cells = self._cells(density + moved, rises, 0)[0] - energy
             cells -= weight * (np.log1p(moved / density) + np.log1p(-moved / gap))
-            gain = np.vdot(cells, self.volume) + length * (
-                np.vdot(change, field) + length * bend / 2
-            )
-            if gain <= ARMIJO * length * promised + 1e-13 * sum(self.scales):
-                break
-            length /= 2
+            fields = length * (np.vdot(change, field) + length * bend / 2)
+            return float(np.vdot(cells, self.volume) + fields)
+
+        length = backtrack(
+            gain,
+            lambda found, length: found <= ARMIJO * length * promised + 1e-13 * sum(self.scales),
+            min(1.0, _to_boundary(step, density, gap)),
+            BACKTRACKS,
+        ).length
         self.density = density + length * step
         self.below = _multiplier(self.below, weight, density, step, length)
         self.above = _multiplier(self.above, weight, gap, -step, length)
         before, self.state = self.state, self._state(self.density)
-        if self.barrier <= LAST:
-            self.remaining = float(
-                distances(before, self.state, self._symmetries).max() / min(length, 1.0)
-            )
+        if self.barrier <= FINAL_BARRIER:
+            self.remaining = float(distances(before, self.state, self._symmetries).max() / length)
             return
         self._anchor()
-        if length > GOOD_STEP and not downwards:
-            self.barrier = max(FADE * self.barrier, LAST)
+        if length > GOOD_STEP:
+            self.barrier = max(BARRIER_DECAY * self.barrier, FINAL_BARRIER)
 
     def cleaned(self) -> State:
         """The state without the traces that the barrier keeps in empty cells."""
@@ -264,7 +262,7 @@ class _Path:
             if (missing := 1 - mass.sum()) < room.sum():
                 mass = mass + missing * room / room.sum()
             masses.append(mass)
-        return with_masses(self.state, masses) if self.barrier < ROUGH else self.state
+        return with_masses(self.state, masses) if self.barrier < ROUGH_BARRIER else self.state
 
 
 def _inside(mass: Array, volumes: Array, limit: float, share: float) -> Array:
@@ -286,12 +284,9 @@ def _to_boundary(step: Array, below: Array, above: Array) -> float:
 
 
 def _multiplier(old: Array, weight: Array, distance: Array, step: Array, length: float) -> Array:
-    """Newton's update for multiplier · distance = weight, kept near that value."""
-    new = old + min(length, 1.0) * ((weight - old * step) / distance - old)
-    ideal = weight / (distance + length * step)
-    return np.asarray(
-        np.maximum(new, (1 - TO_BOUNDARY) * old).clip(ideal / DUAL_RANGE, ideal * DUAL_RANGE)
-    )
+    """Newton's update for multiplier · distance = weight, kept positive."""
+    new = old + length * ((weight - old * step) / distance - old)
+    return np.asarray(np.maximum(new, (1 - TO_BOUNDARY) * old))
 
 
 def _inverse(hessian: Array, added: Array) -> Array:

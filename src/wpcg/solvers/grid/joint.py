@@ -7,6 +7,7 @@ import numpy as np
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.lattice import profile
 from wpcg.core.state import State
+from wpcg.numerics.newton import backtrack
 from wpcg.solvers.grid.fields import (
     GridMemory,
     flat,
@@ -22,15 +23,13 @@ from wpcg.solvers.grid.newton import DAMPING, newton_step
 from wpcg.solvers.grid.response import keeping_mass, settle
 from wpcg.solvers.grid.symmetry import distances, symmetries
 
-# The share of its residual that Newton's step leaves. Unless F is known to be convex, a soft mode
-# may hide in a small part of it.
-CONVEX_FORCING, FORCING = 0.02, 1e-3
-UNMOVED = 1e-4  # a motion whose axes cancel to this share leaves the state as it is
-FAR = 0.5  # sds: a step that shifts a block farther must take its window along
-FARTHEST = 1e6  # multiples of such a shift that are tried
+# The share of its residual that Newton's step leaves; small, since a soft mode may hide in it.
+FORCING = 1e-3
+INVARIANT = 1e-4  # a motion whose axes cancel to this share leaves the state as it is
+LONG_SHIFT = 0.5  # sds: a step that shifts a block farther must take its window along
+MOST_EXPANSION = 1e6  # multiples of such a shift that are tried
 LEAST_DAMPING = 1e-9  # about the rounding of a curvature
-HALVINGS = 10  # of a step that does not lower F
-TOO_SHORT = 1e-4  # a step whose gain in F is lost in rounding, and which is taken on trust
+BACKTRACKS = 10  # of a step that does not lower F
 
 
 def joint(state: State) -> "Joint":
@@ -68,7 +67,7 @@ class Joint:
         wanted = np.zeros_like(motions[0].rates)
         wanted[:, : len(shifts[0])] = shifts
         along = sum(np.vdot(motion.rates, wanted) ** 2 for motion in motions)
-        return bool(along >= (1 - UNMOVED) * np.vdot(wanted, wanted))
+        return bool(along >= (1 - INVARIANT) * np.vdot(wanted, wanted))
 
     @cached_property
     def _neutral(self) -> list[tuple[Array, Array]]:
@@ -87,7 +86,7 @@ class Joint:
             for known, lost in found:
                 rise = rise - np.vdot(lost, rise) * known
             size = np.vdot(rise, lost := self._loss(rise))
-            if size > UNMOVED * sum(np.vdot(part, self._loss(part)) for part in by_axis) > 0:
+            if size > INVARIANT * sum(np.vdot(part, self._loss(part)) for part in by_axis) > 0:
                 found.append((rise / np.sqrt(size), lost / np.sqrt(size)))
         return found
 
@@ -131,8 +130,7 @@ class Joint:
     @cached_property
     def step(self) -> Array:
         """Newton's step for the fields."""
-        forcing = CONVEX_FORCING if self.fields.convex else FORCING
-        return self.across(newton_step(self._residual, self.loss, self.interact, forcing))
+        return self.across(newton_step(self._residual, self.loss, self.interact, FORCING))
 
     def undamped(self) -> State:
         """Where Newton's step leads if modes that are all but flat get their full share of it."""
@@ -154,22 +152,28 @@ class Joint:
     def improved(self) -> State:
         """The state after as much of Newton's step as lowers F."""
         value = objective(self.state)
-        if (slid := self._slid()) is not self.state:
-            return slid
-        for length in 0.5 ** np.arange(HALVINGS):
-            trial = self.target if length == 1 else self.after(length * self.step)
-            if objective(trial) <= value + 1e-13 * abs(value) or self.remaining < TOO_SHORT:
-                return trial
-        return self.state
+        if (shifted_state := self._shift_search()) is not self.state:
+            return shifted_state
+        search = backtrack(
+            lambda length: self.target if length == 1 else self.after(length * self.step),
+            lambda trial, _: objective(trial) <= value + 1e-13 * abs(value),
+            tries=BACKTRACKS,
+        )
+        return search.point if search.accepted else self.state
 
-    def _slid(self) -> State:
-        """The best state along the shift in Newton's step, if the windows have to come too."""
+    def _shift_search(self) -> State:
+        """The best state along the shift in Newton's step, by doubling its length.
+
+        The lattices move along, which a change of the masses cannot do for a block far from home.
+        """
         shifts, lost = self.shifts(self.step), self.loss(self.step)
         reach = max(np.abs(s / m.scale).max() for s, m in zip(shifts, self.marginals, strict=True))
         # Where F is flatter than the damping, Newton's step falls far short.
         soft = np.vdot(lost, self._residual) < 2 * DAMPING * np.vdot(lost, self.step)
         best, length = self.state, 1.0
-        while (reach > FAR or (soft and reach > self.remaining / 2)) and length <= FARTHEST:
+        while (
+            reach > LONG_SHIFT or (soft and reach > self.remaining / 2)
+        ) and length <= MOST_EXPANSION:
             if not objective(trial := self.translated(shifts, length)) < objective(best):
                 break
             best, length = trial, 2 * length

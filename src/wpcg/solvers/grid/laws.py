@@ -13,14 +13,13 @@ Volumes = Array | float  # of every cell, or of each
 
 TINY = 1e-300
 LEVEL_STEPS = 200  # enough for bisection alone to reach rounding
-TRUSTED_STEPS = 20  # after which every other step bisects, in case Newton's cycle
 MASS_ERROR = 1e-13  # left by the search for a level: a little above the rounding of the sum
 EXPONENTS = (-600, 300)  # of a density: no slow subnormal numbers, and no overflow in a sum
 LOG_DENSITIES = np.linspace(-100, 70, 1701)  # the first knots of a tabulated law
 TABLE_ERROR = 1e-6  # in log ρ between knots: far below any lattice's error
-MOST_KNOTS, HALVINGS = 2**20, 45  # the latter find a ceiling of ρ to rounding
+MOST_KNOTS, REFINEMENTS = 2**20, 45  # the latter find a ceiling of ρ to rounding
 NO_DIFFUSION = 1e-100  # the rise of the potential that fills a cell when nothing diffuses
-YIELDING = 1e-12  # the slope of ρ above a hard limit, relative to that below: Newton needs some
+COMPLIANCE = 1e-12  # the slope of ρ above a hard limit, relative to that below: Newton needs some
 
 
 class Law(ABC):
@@ -51,14 +50,18 @@ class Law(ABC):
         return self
 
     def level(self, field: Array, volumes: Volumes, guess: float | None = None) -> float:
-        """The C for which the density of C − field has mass one, by bracketed Newton steps."""
+        """The C for which the density of C − field has mass one, by bracketed Newton steps.
+
+        It bisects unless Newton's step is half the one before last (Numerical Recipes, ``rtsafe``).
+        """
         least, volumes = field.min(), np.broadcast_to(volumes, field.shape)
         even, single = self.potential(1 / np.array([volumes.sum(), volumes.min()]))
         low, high = even, min(single, even + field.max() - least)
         reached = field <= least + high - self.potential(np.zeros(1))[0]
         heights, volumes = field[reached] - least, volumes[reached]
         level = np.clip(even + np.median(heights) if guess is None else guess - least, low, high)
-        for count in range(LEVEL_STEPS):
+        last = before = np.inf
+        for _ in range(LEVEL_STEPS):
             density, slope = self.density(level - heights)
             mass, rate = density @ volumes, slope @ volumes
             low, high = (low, level) if mass > 1 else (level, high)
@@ -66,8 +69,9 @@ class Law(ABC):
                 break
             # Newton's step on √mass, which is close to linear for the usual h.
             newton = level - 2 * (mass - np.sqrt(mass)) / rate if rate > 0 else np.nan
-            trusted = low < newton < high and (count < TRUSTED_STEPS or count % 2)
-            level = newton if trusted else (low + high) / 2
+            if not (low < newton < high and abs(newton - level) <= before / 2):
+                newton = (low + high) / 2
+            level, last, before = newton, abs(newton - level), last
         return float(least + level)
 
 
@@ -148,7 +152,7 @@ class _Limited(Law):
     def __init__(self, below: Law, limit: float, hard: bool = False) -> None:
         self._below, self._limit, self._hard = below, limit, hard
         self._full = below.potential(np.array([limit]))[0]
-        self._yield = YIELDING * below.density(np.array([self._full]))[1][0]
+        self._yield = COMPLIANCE * below.density(np.array([self._full]))[1][0]
 
     def softened(self, rise: float) -> Law:
         return _Limited(_Quadratic(rise / self._limit / 2), self._limit) if self._hard else self
@@ -176,7 +180,7 @@ class _Tabulated(Law):
     def __init__(self, energy: InternalEnergy) -> None:
         self._energy = energy
         logs = LOG_DENSITIES
-        for _ in range(HALVINGS):
+        for _ in range(REFINEMENTS):
             middles = (logs[1:] + logs[:-1]) / 2
             values, between = self._derivative(logs), self._derivative(middles)
             bend = np.abs(between - (values[1:] + values[:-1]) / 2) - 1e-13 * np.abs(between)

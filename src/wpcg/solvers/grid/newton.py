@@ -11,26 +11,29 @@ from scipy.linalg import eigh
 
 from wpcg.core.marginals import Array
 from wpcg.numerics.convolution import Operator
+from wpcg.numerics.newton import Search, backtrack
 from wpcg.solvers.grid.response import Linear, Response
 
 DAMPING = 1e-3  # added to every curvature, so that a nearly flat mode cannot throw a step far off
 MOST_STEPS = 100  # of conjugate gradients, and of Newton's method for one block
-UNSEEN = 1e-9  # a cell whose loss is below this share of the largest counts as empty
 LANCZOS_STEPS = 40
-SETTLED, SOFT = 0.02, 0.05  # Lanczos stops when a curvature falls by this share of itself or SOFT
+RITZ_TOLERANCE = 0.02  # Lanczos stops when its estimate falls by less than this share
+SOFT = 0.05  # a curvature below which a mode is soft: the cells' graininess may pin a block
 FORCING = 0.03  # the share of its residual that one block's Newton step leaves
-HALVINGS = 20  # of a step that does not lower the energy
-TOO_LITTLE = 1e-5  # a moved mass whose gain in energy is lost in rounding
+BACKTRACKS = 20  # of a step that does not lower the energy
+ROUNDING_MASS = 1e-5  # a moved mass whose gain in energy is lost in rounding
 
 
 def newton_step(
     residual: Array, loss: Linear, interact: Linear, accuracy: float, damping: float = DAMPING
 ) -> Array:
-    """z with (I + KD)z = residual, by conjugate gradients that stop at a negative curvature."""
+    """z with (I + KD)z = residual, by conjugate gradients that stop at a negative curvature.
+
+    This is line search Newton-CG (Nocedal and Wright, Numerical Optimization, algorithm 7.1).
+    """
     step, left, direction = np.zeros_like(residual), residual, residual
     lost = loss(direction)
     first = size = np.vdot(left, lost)
-    weight = np.abs(lost)
     for _ in range(MOST_STEPS):
         if not size > accuracy**2 * first:
             break
@@ -46,8 +49,7 @@ def newton_step(
         pushed = loss(left)
         size, previous = np.vdot(left, pushed), size
         direction, lost = left + size / previous * direction, pushed + size / previous * lost
-    # The inner product is blind to empty cells, where the equation gives z directly.
-    return np.asarray(step + left * (weight <= UNSEEN * weight.max()))
+    return step
 
 
 def softest_mode(start: Array, loss: Linear, interact: Linear) -> tuple[float, Array]:
@@ -72,7 +74,7 @@ def softest_mode(start: Array, loss: Linear, interact: Linear) -> tuple[float, A
         previous, value, mode = value, 1 + values[0], vectors[:, 0] @ np.array(basis)
         # A strong repulsion hides an attraction for longer, so the wait grows with it.
         patience = 3 + 4 * np.sqrt(np.abs(values).max())
-        if count >= patience and previous - value < SETTLED * max(abs(value), SOFT):
+        if count >= patience and previous - value < RITZ_TOLERANCE * max(abs(value), SOFT):
             break
     return float(value), mode
 
@@ -94,9 +96,14 @@ def equilibrate(
         made = interact(response.mass)
         return response, made, response.cost + np.vdot(response.mass, outer + made / 2)
 
+    def descend(own: Array, step: Array, ceiling: float) -> Search[tuple[Response, Array, float]]:
+        return backtrack(
+            lambda length: visit(own + length * step),
+            lambda trial, _: trial[2] <= ceiling,
+            tries=BACKTRACKS,
+        )
+
     outer = outer - outer.min()
-    if tolerance >= 1:
-        return respond(outer + guess).mass
     own, (response, made, energy), first = guess, visit(guess), 0.0
     for _ in range(MOST_STEPS):
         residual = made - own
@@ -105,11 +112,9 @@ def equilibrate(
         if not moved > tolerance * first + 1e-13:
             break
         step = newton_step(residual, response.loss, interact, FORCING)
-        for length in 0.5 ** np.arange(HALVINGS):
-            trial = visit(own + length * step)
-            if trial[2] <= energy + 1e-12 * abs(energy) or moved < TOO_LITTLE:
-                break
-        else:
+        ceiling = np.inf if moved < ROUNDING_MASS else energy + 1e-12 * abs(energy)
+        search = descend(own, step, ceiling)
+        if not search.accepted:
             break
-        own, (response, made, energy) = own + length * step, trial
+        own, (response, made, energy) = own + search.length * step, search.point
     return response.mass

@@ -29,20 +29,20 @@ from wpcg.solvers.grid.window import AdaptiveWindow
 UNLIMITED = 1e30  # from this τ on, moving is free: a step is the block's exact minimiser
 NEARLY_STILL = 0.01  # the first variation's sd, in pressures, below which the lattice stays
 MOST_LATTICES = 120  # tried in one step; each may be several times as wide as the last
-PATIENT, PICKY = 12, 60  # lattices after which to suspect an escape, and to take any that holds it
-WIDEST, NARROWEST = (
-    1e15,
-    1e-17,
-)  # a window and a cell, relative to the first window: float64's reach
+ESCAPE_CHECK = 12  # lattices after which a block that still spreads is tested for confinement
+# The widest window and the narrowest cell, relative to the first window: float64's reach.
+WIDEST, NARROWEST = 1e15, 1e-17
 SELF_CONSISTENCY = 0.01  # left by a block's solve for its own field, as a share of its change
-LONGEST = 1e7  # crossing times: a longer step is no different, and worse conditioned
-PASSES, PASS_CHANGE = 8, 0.02  # for the halfway mobility, and the change in mass that ends them
+LONGEST_TAU = 1e7  # crossing times: a longer step is no different, and worse conditioned
+# Picard iterations for the mobility halfway along a step, and the change in mass that ends them.
+PICARD_STEPS, PICARD_TOLERANCE = 8, 0.02
 NOISE = 1e-11  # of the largest mass: what a solve leaves in an empty cell
 FULL = 1e-6  # below a hard limit, as a share of it, at which a cell counts as full
 LEAST_RISE = 1e-9  # across a cell, for a hard limit in a field that is flat
-# Mobility in empty cells, relative to the fullest: that of a bell for a step of one crossing time,
-# the crossing times at which it covers the window, and a trace that keeps the matrix definite.
-BELL, FLOOD, TRACE = 0.1, 300, 1e-13
+# The least mobility, relative to the fullest cell's, is the sum of three terms:
+GAUSSIAN_FLOOR = 0.1  # the height of a Gaussian about the block, for a step of one crossing time
+UNIFORM_FLOOR_TIME = 300  # the crossing times from which a step may reach the whole window
+DEFINITE_FLOOR = 1e-13  # keeps the matrix definite
 
 
 class EscapeError(DivergenceError):
@@ -133,10 +133,10 @@ class Step:
             if crowded and (marginal.scale > 2 * scale).any():  # escaping: more cells are wasted
                 enough = max(lattice.size, int(2 * window.cells) ** lattice.dim)
                 window = replace(window, most=min(window.most, enough))
-                if count >= PATIENT and also is None and self._leaks(marginal):
+                if count >= ESCAPE_CHECK and also is None and self._leaks(marginal):
                     break
             better = window.better(marginal, also)
-            if better is None or (count > PICKY and not crowded):
+            if better is None or (count == MOST_LATTICES - 1 and not crowded):
                 return marginal
             lattice = better
             if (lattice.upper - lattice.lower > WIDEST * first).any():
@@ -159,9 +159,7 @@ class Step:
         """The block's minimiser on one lattice; where it has several, the one reached from near."""
         lattice = self.fields.cut(self.j, lattice)
         respond = partial(settle, self.law(near, lattice), lattice.volumes)
-        # A convex F has a weak self-interaction, which the joint Newton step that follows settles.
-        tolerance = 1.0 if self.fields.convex else SELF_CONSISTENCY
-        return self._solve(respond, self.felt(lattice), near, lattice, tolerance)
+        return self._solve(respond, self.felt(lattice), near, lattice)
 
     def _proximal(self, frame: Frame, tau: float, lattice: Lattice) -> GridMarginal:
         """The step with the distance from the moved start linearised halfway along it."""
@@ -173,17 +171,17 @@ class Step:
         if self.fields.fronts:  # or the field does, since there may be no diffusion
             drive += np.sqrt(mean((outer - mean(outer, start)) ** 2, start))
         crossing = (frame.stretch * drive / start.scale**2).min()
-        tau = min(tau, LONGEST / crossing)
-        floor = _floor(start, tau * crossing)
+        tau = min(tau, LONGEST_TAU / crossing)
+        floor = _least_mobility(start, tau * crossing)
         transport, end = Transport(law, lattice.volumes, start.mass, []), start
-        for _ in range(PASSES):
+        for _ in range(PICARD_STEPS):
             halfway = (start.mass + end.mass) / 2 + floor
             transport.conductances = [
                 (halfway + np.roll(halfway, -1, axis)) / 2 * rate * ways[axis]
                 for axis, rate in enumerate(tau * frame.stretch / lattice.spacing**2)
             ]
-            before, end = end, self._solve(transport, outer, end, lattice, SELF_CONSISTENCY)
-            if np.abs(end.mass - before.mass).sum() < PASS_CHANGE:
+            before, end = end, self._solve(transport, outer, end, lattice)
+            if np.abs(end.mass - before.mass).sum() < PICARD_TOLERANCE:
                 break
         # What the solve leaves in the emptiest cells is noise, which the window would chase.
         noise = (start.mass < EMPTY) & (end.mass < NOISE * end.mass.max())
@@ -220,7 +218,6 @@ class Step:
         outer: Array,
         near: GridMarginal,
         lattice: Lattice,
-        tolerance: float,
     ) -> GridMarginal:
         if outer.min() >= WALL:
             name = self.fields.blocks[self.j].name
@@ -229,16 +226,20 @@ class Step:
             return replace(near, lattice=lattice, mass=respond(outer).mass)
         guess = self.fields.own_field(self.j, remap(near, lattice, rough=True))
         return replace(
-            near, lattice=lattice, mass=equilibrate(respond, outer, own, guess, tolerance)
+            near, lattice=lattice, mass=equilibrate(respond, outer, own, guess, SELF_CONSISTENCY)
         )
 
 
-def _floor(start: GridMarginal, reach: float) -> Array:
+def _least_mobility(start: GridMarginal, reach: float) -> Array:
     """Mobility for empty cells, which a long step can jump and a linearised one could not cross.
 
     It is of second order in τ, and covers the whole window only when the step is very long.
     """
     scores = (start.lattice.points - start.moments[0]) / start.scale
-    bell = np.exp(-np.minimum(np.square(scores).sum(1) / 2, 50)).reshape(start.mass.shape)
-    share = BELL * min(reach, 1.0) ** 2 * bell + min(reach / FLOOD, 1.0) ** 4 + TRACE
+    gaussian = np.exp(-np.minimum(np.square(scores).sum(1) / 2, 50)).reshape(start.mass.shape)
+    share = (
+        GAUSSIAN_FLOOR * min(reach, 1.0) ** 2 * gaussian
+        + min(reach / UNIFORM_FLOOR_TIME, 1.0) ** 4
+        + DEFINITE_FLOOR
+    )
     return np.asarray(share * start.mass.max())

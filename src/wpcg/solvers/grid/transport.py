@@ -13,17 +13,18 @@ from wpcg.solvers.grid.laws import Law, Volumes, integral
 from wpcg.solvers.grid.response import Linear, Response
 
 WIDEST_BAND = 160  # beyond it a sparse factorisation is faster and smaller
-BOLD_STEPS = 40  # Newton steps without a line search, which the edge of a support would keep short
 MOST_STEPS = 300
-CYCLE, SEARCHED = 20, 12  # after that, so many steps of each cycle have a line search
-SOLVED = 1e-5  # the mass out of balance, as a share of that moved, at which to stop
-PASSABLE, PASSABLE_MASS = 1e-2, 1e-4  # that share, and a further mass, beyond which to give up
+# The edge of a support keeps a line search short, so Newton's method first takes full steps. If
+# they have not converged, so many steps of each cycle have a line search.
+FULL_STEPS, SEARCHED_STEPS, CYCLE = 40, 12, 20
+BISECTIONS = 60
+TOLERANCE = 1e-5  # the mass out of balance, as a share of that moved, at which to stop
+ACCEPTABLE, ACCEPTABLE_MASS = 1e-2, 1e-4  # that share, and a further mass, beyond which to give up
 DENSE = 1e-9  # of the largest mass: a cell whose first variation is a fair first guess
 CELL_STEPS, CELL_ERROR = 40, 1e-3  # of the cellwise correction, which need only be rough
-STRAIGHT = 1e-6  # a relative bend of h' that needs no such correction
-TRICKLE = 1e-30  # of the largest entry: the diagonal of a cell that obstacles shut in
-BISECTIONS = 60
-OVERSHOT, SHORT = -0.1, 0.5  # shares of the first slope between which a line search stops
+LINEAR = 1e-6  # a relative bend of h' that needs no such correction
+ISOLATED = 1e-30  # of the largest entry: the diagonal of a cell that obstacles shut in
+WOLFE = (-0.1, 0.5)  # shares of the dual's first slope between which a line search stops
 
 
 class Transport:
@@ -56,8 +57,8 @@ class Transport:
         for count in range(MOST_STEPS):
             solve = self._factorise(slope + diagonal)
             step = solve(excess)
-            if count >= BOLD_STEPS and count % CYCLE < SEARCHED:
-                step *= _search(lambda s: balance(s)[0], step, excess)
+            if count >= FULL_STEPS and count % CYCLE < SEARCHED_STEPS:
+                step *= _step_length(lambda s: balance(s)[0], step, excess)
                 potential, internal = potential + step, internal + step
             else:
                 linear = internal + step
@@ -65,9 +66,12 @@ class Transport:
                 potential = potential + step + (internal - linear)
             excess, mass, slope = balance(0.0)
             rounding = 1e-13 + 1e-15 * np.vdot(diagonal, np.abs(potential))
-            if not np.abs(excess).sum() > SOLVED * np.abs(mass - self._start).sum() + rounding:
+            if not np.abs(excess).sum() > TOLERANCE * np.abs(mass - self._start).sum() + rounding:
                 break
-        if not np.abs(excess).sum() <= PASSABLE * np.abs(mass - self._start).sum() + PASSABLE_MASS:
+        if (
+            not np.abs(excess).sum()
+            <= ACCEPTABLE * np.abs(mass - self._start).sum() + ACCEPTABLE_MASS
+        ):
             raise DivergenceError("the proximal step on the grid could not be solved")
         self._potential, mass = potential, mass / mass.sum()
         # The dual's value, whose error is the square of the solve's: a line search compares it.
@@ -91,7 +95,7 @@ class Transport:
 
     def _diagonal(self) -> Array:
         total = sum(c + np.roll(c, 1, axis) for axis, c in enumerate(self.conductances))
-        return np.where(total, total, TRICKLE * np.max(total))
+        return np.where(total, total, ISOLATED * np.max(total))
 
     def _factorise(self, diagonal: Array) -> Linear:
         """A solver for L with this diagonal, with the cells ordered for the narrowest band."""
@@ -132,7 +136,7 @@ def _relaxed(law: Law, linear: Array, promised: Array, coupling: Array) -> Array
     u the steps then converge monotonically.
     """
     out, empty = linear.copy(), law.potential(np.zeros(1))
-    bent = np.abs(law.density(linear)[0] - promised) > STRAIGHT * np.abs(promised) + 1e-200
+    bent = np.abs(law.density(linear)[0] - promised) > LINEAR * np.abs(promised) + 1e-200
     linear, promised, coupling = linear[bent], promised[bent], coupling[bent]
     by_mass, drained = law.potential(promised.clip(0)), linear + promised / coupling
     low = np.minimum(np.minimum(linear, by_mass), drained)
@@ -154,14 +158,18 @@ def _relaxed(law: Law, linear: Array, promised: Array, coupling: Array) -> Array
     return out
 
 
-def _search(excess: Callable[[Array], Array], step: Array, first: Array) -> float:
-    """A length near the dual's maximum along ``step``, by its slope, which rounding spares."""
+def _step_length(excess: Callable[[Array], Array], step: Array, first: Array) -> float:
+    """A length near the dual's maximum along ``step``, by its slope, which rounding spares.
+
+    It brackets Wolfe's curvature condition. Backtracking alone stops short of the kink that a hard
+    limit makes, and Newton's method then stalls.
+    """
     low, high, length, ascent = 0.0, 1.0, 1.0, np.vdot(first, step)
     for _ in range(BISECTIONS):
         slope = np.vdot(excess(length * step), step)
-        if not slope >= OVERSHOT * ascent:
+        if not slope >= WOLFE[0] * ascent:
             high = length
-        elif slope > SHORT * ascent and length < 1:
+        elif slope > WOLFE[1] * ascent and length < 1:
             low = length
         else:
             break

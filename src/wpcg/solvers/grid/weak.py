@@ -19,11 +19,11 @@ from wpcg.potentials.kernels import SelfInteraction
 from wpcg.solvers.grid.fields import Fields, Solution, grids
 from wpcg.solvers.grid.step import EscapeError, Step
 from wpcg.solvers.grid.symmetry import distance
-from wpcg.solvers.grid.window import FINER, HIDDEN_CELLS, RICHARDSON, AdaptiveWindow
+from wpcg.solvers.grid.window import FINER, RICHARDSON, UNRESOLVED_CELLS, AdaptiveWindow
 
 SEARCH_CELLS = 40  # across a block, while its window is sought
 MOST_SWEEPS = 20
-SLOWEST = 0.5  # the ratio of two sweeps' changes above which Newton's method is faster
+WORST_CONTRACTION = 0.5  # the ratio of two sweeps' changes above which Newton's method is faster
 
 Felt = list[tuple[int, float, chebyshev.Series]]  # a block's sources, with −strength and shape
 
@@ -45,7 +45,7 @@ def solve(state: State, windows: Sequence[AdaptiveWindow], tolerance: float) -> 
         change, before = sweeps.sweep(), change
         if count > 1:  # the first sweep starts from nothing
             ratio = change / before if before else 0.0
-            remaining = change * ratio / (1 - ratio) if ratio < SLOWEST else np.inf
+            remaining = change * ratio / (1 - ratio) if ratio < WORST_CONTRACTION else np.inf
             if not tolerance < remaining < np.inf:
                 break
     marginals, value = sweeps.marginals(), sweeps.objective()
@@ -75,7 +75,10 @@ def _window_alone(state: State, j: int, window: AdaptiveWindow) -> Lattice:
     rough, found = replace(window, cells=SEARCH_CELLS, detail=0.0), grids(state)[j]
     found = alone(found, found.lattice)
     low, high = window.occupied(found)
-    if np.any(window.crowded(found)) or (high - low < HIDDEN_CELLS * found.lattice.spacing).any():
+    if (
+        np.any(window.crowded(found))
+        or (high - low < UNRESOLVED_CELLS * found.lattice.spacing).any()
+    ):
         return window.around(Step(fields, state.average, j, rough).fit(found, alone, None))
     room = found.lattice.spacing / 2  # the mass may reach to the centre of the next cell
     return window.around(alone(found, Lattice.over(low - room, high + room, SEARCH_CELLS)))

@@ -11,11 +11,12 @@ from wpcg.numerics.lattices.window import FEWEST_CELLS, Window
 
 MARGIN = 0.1  # of the occupied width, left empty on each side of a new window
 CLEARANCE = 0.02  # of the occupied width: mass any nearer to an open side makes it grow
-HIDDEN_CELLS = 4  # a density within so few may be narrower still, and is looked at more closely:
-CLOSER_CELLS = 64  # with at most so many
-TRAVEL_MARGIN = 0.05  # of a window's growth, left behind it too, since the new cells are coarser
-COARSE = 1.3  # cells this much wider than wanted, or
-WASTEFUL = 2.5  # this many times more, are worth the blur and the cost of a new lattice
+# A density within so few cells may be narrower still. The next lattice zooms in on it, with few
+# cells, since it may have to zoom again.
+UNRESOLVED_CELLS, ZOOM_CELLS = 4, 64
+# A new lattice blurs the density and costs a solve, so it waits until the cells are so many times
+# wider, or more, than wanted.
+TOO_WIDE, TOO_MANY = 1.3, 2.5
 RESOLVED = 1.5  # cells within the length over which a density changes, below which to warn
 FINER = 1.37  # times the cells that check a lattice: no simple ratio, so that errors are not shared
 RICHARDSON = 2  # a lattice's error over its gap to the finer one, at second order
@@ -43,11 +44,10 @@ class AdaptiveWindow(Window):
         # Mass pressed into one side may belong very far away, so the window grows as it travels.
         extent = lattice.upper - lattice.lower
         reach = np.where(width < extent / 2, 2 * extent, width)
-        margin = np.maximum(margin, (below | above) * reach * TRAVEL_MARGIN)
         low, high = low - np.where(below, reach, margin), high + np.where(above, reach, margin)
         spacing = np.minimum(width / self.cells, _smoothness(marginal) / self.detail)
         spacing = np.maximum(
-            spacing, (width < HIDDEN_CELLS * lattice.spacing) * (high - low) / CLOSER_CELLS
+            spacing, (width < UNRESOLVED_CELLS * lattice.spacing) * (high - low) / ZOOM_CELLS
         )
         if crowded := (below | above).any():  # its shape is not known yet: search coarsely
             spacing = np.maximum(spacing, np.minimum(lattice.spacing, (high - low) / FEWEST_CELLS))
@@ -56,8 +56,8 @@ class AdaptiveWindow(Window):
             held = self.occupied(also)
             low, high = np.minimum(low, held[0]), np.maximum(high, held[1])
         wanted = self.lattice(low, high, spacing)
-        coarse = (lattice.spacing > COARSE * wanted.spacing).any()
-        return wanted if crowded or coarse or lattice.size > WASTEFUL * wanted.size else None
+        coarse = (lattice.spacing > TOO_WIDE * wanted.spacing).any()
+        return wanted if crowded or coarse or lattice.size > TOO_MANY * wanted.size else None
 
     def around(self, marginal: GridMarginal) -> Lattice:
         """The lattice for a density that its present one holds and resolves."""

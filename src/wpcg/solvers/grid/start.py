@@ -15,7 +15,7 @@ from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes
 from wpcg.core.sampling import draw, seeded
 from wpcg.numerics.lattices.remap import with_moments
-from wpcg.numerics.lattices.start import Function, deposit, start_density, tabulate
+from wpcg.numerics.lattices.start import Function, deposit, start_density
 from wpcg.solvers.grid.fields import Fields
 from wpcg.solvers.grid.window import AdaptiveWindow
 
@@ -95,7 +95,8 @@ def _from_density(
         low, high, np.maximum(high - low, window.box.periods) / (SPARE_CELLS * window.cells)
     )
     for _ in range(2):  # a start's tails may be too heavy for any window, and need not be kept
-        mass = tabulate(density, lattice)
+        # Not ``tabulate``, whose averages over a steep tail's cells would show in δF/δρ.
+        mass = density(lattice.points).reshape(lattice.shape)
         marginal = GridMarginal(lattice, mass / mass.sum(), like)
         if (better := window.better(marginal)) is None:
             break

@@ -41,7 +41,7 @@ def test_a_projected_descent_ends_on_the_wall():
         lambda x: (((x - [3, 0.5]) ** 2).sum(1), 2 * (x - [3, 0.5])),
         np.array([[0.0, 0.0], [-1.0, 1.0]]),
         50,
-        project=lambda x: x.clip(-1, 1),
+        restrict=lambda x, move: (x + move).clip(-1, 1) - x,
     )
     np.testing.assert_allclose(found.points, [[1, 0.5]] * 2, atol=1e-3)
 

@@ -56,21 +56,18 @@ class Factored:
         return np.asarray(1 / self.diagonal - np.einsum("ij,ij->j", *self._parts))
 
 
-def solve_shift(hessian: Array, gradient: Array, doubt: Array | None = None) -> Shift:
-    """−H⁻¹g after scaling H to a unit diagonal, with |eigenvalues| where H is not definite.
-
-    ``doubt`` is the relative error of each row of H. No eigenvalue counts as smaller than that.
-    """
+def solve_shift(hessian: Array, gradient: Array) -> Shift:
+    """−H⁻¹g after scaling H to a unit diagonal, with |eigenvalues| where H is not definite."""
     if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
         return Shift(np.full_like(gradient, np.nan))
     diagonal = np.abs(hessian.diagonal())
     scale = np.where(diagonal > 0, diagonal, 1.0) ** -0.5
     matrix, slope = hessian * scale * scale[:, None], gradient * scale
     factor, solution, failed = lapack.dposv(matrix, slope)
-    if doubt is None and not failed and factor.diagonal().min() ** 2 > 1e4 * FLAT:
+    if not failed and factor.diagonal().min() ** 2 > 1e4 * FLAT:
         return Shift(-scale * solution)
     values, vectors = np.linalg.eigh(matrix)
-    sizes = np.maximum(np.abs(values), 0.0 if doubt is None else doubt @ vectors**2)
+    sizes = np.abs(values)
     curved = sizes > FLAT
     solution = vectors[:, curved] @ (slope @ vectors[:, curved] / sizes[curved])
     downhill = None

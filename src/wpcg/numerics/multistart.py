@@ -61,7 +61,7 @@ class Descents:
     values: Array  # +∞ for a start at which the function is undefined
     gradients: Array
     diagonal: Array  # an estimate of that of the inverse Hessian
-    ended: Array  # False if the calls ran out first
+    ended: Array  # False if the calls ran out first, or the start was given up
     paths: Array  # (stops, starts, dim): the starts, the points after 4, 8, 16… calls, the ends
 
 
@@ -72,7 +72,8 @@ def lbfgs(
     calls: int,
     tolerance: float = 0.0,
     strides: Array | None = None,
-    project: Values | None = None,
+    restrict: Callable[[Array, Array], Array] | None = None,
+    give_up: float = np.inf,
     pairs: int = 12,
 ) -> Descents:
     """L-BFGS with backtracking (Nocedal and Wright, Numerical Optimization, sections 7.2 and 3.5).
@@ -83,7 +84,8 @@ def lbfgs(
         calls: The most calls. Once half the starts have ended, the rest get about as long again.
         tolerance: A start ends when three steps in a row promise a smaller fall than this.
         strides: A column of the first steps' lengths; by default the gradient's, but at most 1.
-        project: Maps points into the domain.
+        restrict: From points and their proposed moves, the moves that may be tried.
+        give_up: After a third of the calls, a start this far above the best is left where it is.
         pairs: How many moves and changes of gradient are remembered.
     """
     x = starts.copy()
@@ -94,14 +96,15 @@ def lbfgs(
     direction, length = -diagonal * slope, np.ones(len(x))
     going = np.isfinite(value) & np.isfinite(direction).all(1)
     started, small, paths = going.sum(), np.zeros(len(x), int), [x.copy()]
+    deadline = calls
     for call in range(1, calls + 1):
-        if not going.any() or call > calls:
+        rows = np.flatnonzero(going & ((value <= value.min() + give_up) | (call < calls / 3)))
+        if not len(rows) or call > deadline:
             break
-        if going.sum() <= started / 2:
-            calls = min(calls, 2 * call + 10)
-        rows = np.flatnonzero(going)
+        if len(rows) <= started / 2:
+            deadline = min(deadline, 2 * call + 10)
         move = length[rows, None] * direction[rows]
-        move = move if project is None else project(x[rows] + move) - x[rows]
+        move = move if restrict is None else restrict(x[rows], move)
         reached, new_slope = _defined(*function(x[rows] + move))
         promised, fall = -_dot(move, slope[rows]), value[rows] - reached
         good = fall >= 1e-4 * np.abs(promised)  # Armijo's condition

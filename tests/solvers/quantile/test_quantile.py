@@ -169,3 +169,26 @@ def test_a_mixture_model_finds_both_components():
     )
     means = sorted(float(result.marginals[name].mean) for name in "ab")
     np.testing.assert_allclose(means, [left.mean(), right.mean()], atol=0.15)
+
+
+def test_a_narrow_mode_far_from_the_start_gets_its_share():
+    def potential(x):  # N(0, 1) and N(503, 1/4), with masses 2 : 1
+        return -torch.logaddexp(-x * x / 2, -2 * (x - 503) ** 2)[..., 0]
+
+    marginal = solved(wpcg.Problem([Block("x")], potential)).marginals["x"]
+    assert float(marginal.mean) == pytest.approx(503 / 3, rel=1e-3)
+
+
+def test_the_centre_of_a_narrow_lopsided_valley():
+    def potential(a, b):  # F is stationary under a joint shift only where E[a + b] = 3
+        return ((300 * (a - b)).exp() - 300 * (a - b) + (a + b - 3) ** 2 / 8)[..., 0]
+
+    a, b = solved(wpcg.Problem([Block("a"), Block("b")], potential)).marginals.values()
+    assert abs(float(a.mean + b.mean) - 3) < 0.02 * float(a.sd)
+
+
+def test_a_shallow_saddle_is_left_for_good():
+    # The symmetric state is unstable once the coupling exceeds 1.479·0.9^¼ = 1.44.
+    blocks = [Block("a", internal=wpcg.Entropy(0.9)), Block("b")]
+    result = solved(wpcg.Problem(blocks, lambda a, b: ((a**4 + b**4) / 4 - 1.48 * a * b)[..., 0]))
+    assert float(result.marginals["a"].mean * result.marginals["b"].mean) > 0.05

@@ -64,7 +64,7 @@ def _lowest_well(swarm: Swarm, j: int, rng: np.random.Generator) -> tuple[Array,
             starts,
             CALLS,
             strides=reach / 4,
-            project=lambda at: np.where(box.periodic, at, box.clip(at)),
+            restrict=lambda at, move: np.where(box.periodic, move, box.clip(at + move) - at),
         )
     except (ValueError, RuntimeError, OverflowError):  # a user's V may refuse far points
         return x[0], np.inf

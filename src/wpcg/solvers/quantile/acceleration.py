@@ -1,8 +1,13 @@
-"""Under ``step=auto``: best responses, recentred by Newton's step and Anderson's extrapolation."""
+"""Under ``step=auto``: best responses, recentred by Newton's step and Anderson's extrapolation.
+
+The extrapolation is that of Walker and Ni (2011, SIAM J. Numer. Anal. 49), safeguarded by the
+watchdog technique of Chamberlain, Powell, Lemaréchal and Pedersen (1982): a few steps in a row may
+fail to improve on the best so far.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,7 +17,7 @@ from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal
 from wpcg.core.marginals.quantile import normal_in_link
 from wpcg.core.solver import Acceleration, Move, Solver, Update
 from wpcg.core.state import State
-from wpcg.solvers.quantile.basins import fit_gaussians, settled_fits
+from wpcg.solvers.quantile.basins import fit_gaussians, local_minima
 from wpcg.solvers.quantile.energy import objective, quietly
 from wpcg.solvers.quantile.linearization import (
     Linearization,
@@ -24,15 +29,15 @@ from wpcg.solvers.quantile.linearization import (
 from wpcg.solvers.quantile.memory import QuantileState
 
 DEPTH = 7  # iterations that Anderson's method remembers
-GRACE = 2  # its error does not fall at every step, so this many may fail to lower it
-MAX_GAIN = 30.0  # the most by which a slow mode may multiply the estimate of the error
+WATCHDOG = 2  # steps in a row that may lower neither F nor the error
+MAX_AMPLIFICATION = 30.0  # the most by which a slow mode may multiply the estimate of the error
 UNLIMITED = 1e12  # τ over a block's variance, at which a step is its best response
 NARROWINGS, NARROWER = 8, 1 / 30  # of a start so wide that only V's tails are felt
 LOCAL = 3.0  # sds; iterates farther than this from the minimiser mislead the extrapolation
 SHORTER = (0.3, 0.05)  # shares of Newton's shift that are tried when all of it fails
 FLAT = 0.1  # a rise of F, in nats, that discretisation could explain
-PROGRESS, SETBACK = 0.9, 3.0  # the error over the least so far: a success, and beyond grace
-MAX_STRETCH = 3.0  # the log of the most by which one proposal may scale a marginal
+PROGRESS = 0.9  # a step has lowered the error if that is below this share of the least so far
+SETBACK = 3.0  # and the watchdog lets no step pass whose error is this many times the least
 
 
 @dataclass(frozen=True)
@@ -73,7 +78,7 @@ def _warm_start(state: State) -> State:
         fits = fit_gaussians(state)
         fitted = _gaussians(state, smooth, fits.centres[fits.best], fits.spreads[fits.best])
         if _value(fitted) < fits.values[fits.best] + 1e3 < math.inf:
-            return fitted.remembering(modes=settled_fits(fits))
+            return fitted.remembering(modes=local_minima(fits))
     for _ in range(NARROWINGS if smooth and len(state.marginals) > 1 else 0):
         smooth = {j: m.affine(0.0, NARROWER) for j, m in smooth.items()}
         if _value(state) < _value(narrower := state.moved(smooth)):
@@ -102,7 +107,7 @@ def _extrapolated(state: QuantileState, moved: State | None, accuracy: float) ->
     best = min(memory.best, model.error)
     now = np.array([model.point, model.newton])[:, None]
     history = np.concatenate([memory.history[:, 1 - DEPTH :], now], 1)
-    for attempt, change in enumerate(_proposals(model, history)):
+    for change in _proposals(model, history):
         trial = _moved(model, responses, change)
         rise = _value(trial) - _value(state)
         # F is too flat near its minimum to tell progress from discretisation error.
@@ -111,17 +116,15 @@ def _extrapolated(state: QuantileState, moved: State | None, accuracy: float) ->
         near = near and _value(trial) < memory.saddle
         if not (rise <= 0 or near):
             continue
-        sure = rise <= 0 and state.problem.is_posterior and state.problem.potential.convex
-        if (error := 0.0 if sure else _error(trial, accuracy)) == math.inf:
+        if (error := _error(trial, accuracy)) == math.inf:
             continue
-        grace = 0 if rise <= 0 or error < PROGRESS * best else memory.grace + 1
-        if not grace or (grace <= GRACE and error < SETBACK * best):
-            kept = history[:, -1:] if attempt else history
-            return replace(trial, memory=replace(memory, history=kept, best=best, grace=grace))
+        failures = 0 if rise <= 0 or error < PROGRESS * best else memory.failures + 1
+        if not failures or (failures <= WATCHDOG and error < SETBACK * best):
+            return trial.remembering(history=history, best=best, failures=failures)
     return None
 
 
-def gain(state: State, model: Linearization) -> float:
+def amplification(state: State, model: Linearization) -> float:
     """The most that recent moves exceeded the change they made to the Newton step.
 
     A mode that converges slowly is this many times further off than its step suggests.
@@ -130,14 +133,14 @@ def gain(state: State, model: Linearization) -> float:
         return 1.0
     now = np.array([model.point, model.newton])[:, None]
     moves, changes = np.abs((history - now) / model.units).max(2)
-    return float(np.nan_to_num(moves / changes, nan=1.0).max().clip(1, MAX_GAIN))
+    return float(np.nan_to_num(moves / changes, nan=1.0).max().clip(1, MAX_AMPLIFICATION))
 
 
 def _proposals(model: Linearization, history: Array) -> Iterator[Array]:
     """Changes to ``model.point``, boldest first."""
     newton, units = model.newton, model.units
     sizes = np.abs(history[1] / units).max(1)
-    recent = history[:, sizes <= min(LOCAL, 1e3 * sizes[-1])]
+    recent = history[:, sizes <= LOCAL]
     if recent.shape[1] > 1 and sizes[-1] <= LOCAL:
         moves, changes = np.diff(recent, axis=1)
         mix = np.linalg.lstsq((changes / units).T, newton / units, rcond=1e-6)[0]
@@ -154,7 +157,7 @@ def _moved(model: Linearization, responses: Sequence[Marginal], change: Array) -
         model.state.problem.blocks,
         responses,
         shifts.tolist(),
-        np.exp(stretches.clip(-MAX_STRETCH, MAX_STRETCH)).tolist(),
+        np.exp(stretches).tolist(),
         strict=True,
     )
     marginals = [displaced(*part) for part in parts]

@@ -11,17 +11,19 @@ import numpy as np
 from wpcg.core.marginals import Array, QuantileMarginal, as_array
 from wpcg.core.state import State
 from wpcg.numerics.cubature.rule import two_level
+from wpcg.numerics.multistart import lbfgs
 from wpcg.solvers.quantile.energy import column
 
 STARTS = 12  # each costs as much as the first; halved for a large model
 LARGE = 30  # blocks
 ROWS = 8  # points that stand for each Gaussian; doubled for a small model
-ROUNDS, PAIRS = 150, 8  # of L-BFGS: the most steps, and the pairs that it remembers
-SETTLED = 0.05  # the natural gradient, in sds
+CALLS = 150  # the most evaluations of F for each start
+STATIONARY = 0.2  # the natural gradient, in sds, below which a fit is a local minimum
 # Gaps in F, in nats:
 TIE = 0.5  # within this the earlier start wins, so that a user's ``init`` counts
-HOPELESS = 30.0  # a start this far behind the best is given up
-RIVAL = 5.0  # a mode within this of the best is worth a warning
+TOLERANCE = 1e-3  # a fit ends when its steps promise less
+GIVE_UP = 20.0  # a start that stays this far behind the best is not followed to its end
+OTHER_MODE = 5.0  # a mode within this of the best is worth a warning
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Fits:
     centres: Array
     spreads: Array
     values: Array  # F, roughly
-    settled: Array
+    stationary: Array
 
     @property
     def best(self) -> int:
@@ -40,7 +42,7 @@ class Fits:
 
 
 def fit_gaussians(state: State) -> Fits:
-    """By L-BFGS, preconditioned by the current variances. The state is the first start."""
+    """By L-BFGS in the centres and log spreads. The state is the first start."""
     blocks, m = state.problem.blocks, len(state.marginals)
     centres, spreads = np.array([_smooth(state, j).location for j in range(m)]).T
     count = STARTS // (1 + (m > LARGE))
@@ -48,52 +50,27 @@ def fit_gaussians(state: State) -> Fits:
     jumps = np.random.default_rng(0).uniform(-2, 2, (count, m)) * np.maximum(spreads, 1)
     jumps[0], jumps[2::3] = 0, jumps[2::3] * reach
     point = np.concatenate([centres + jumps, np.log(0.1 * spreads) + 0 * jumps], 1)
-    value, slope = _evaluate(state, point)
-    moves, changes = np.zeros((2, PAIRS, *point.shape))
-    length, left = np.ones(count), np.full(count, np.inf)
-    for done in range(ROUNDS):
-        metric = np.concatenate([np.exp(2 * point[:, m:]), np.full((count, m), 0.5)], 1)
-        left = np.abs(slope * np.sqrt(metric)).max(1)
-        busy = (left > SETTLED) & (length > 1e-12) & np.isfinite(value)
-        if done > ROUNDS / 3:  # by now only those near the lead are worth waiting for
-            busy &= value < value.min() + HOPELESS * (ROUNDS - done) / ROUNDS
-        if not busy.any():
-            break
-        step = _direction(slope, metric, moves, changes)
-        step[:, m:] = step[:, m:].clip(-2, 2)
-        step *= length[:, None]
-        trial, new_slope = np.full(count, np.inf), slope.copy()
-        trial[busy], new_slope[busy] = _evaluate(state, (point + step)[busy])
-        better = trial < value
-        learn = better & (np.vecdot(step, new_slope - slope) > 0)
-        for history, latest in ((moves, step), (changes, new_slope - slope)):
-            history[:, learn] = np.concatenate([history[1:, learn], latest[None, learn]])
-            history[:, ~better & (length < 0.02)] = 0
-        point[better] += step[better]
-        value[better], slope[better] = trial[better], new_slope[better]
-        length = np.where(better, np.minimum(1.0, 5 * length), length / 5)
-    return Fits(point[:, :m], np.exp(point[:, m:]), value, left < 4 * SETTLED)
+    units = np.append(spreads, np.ones(m))
+
+    def function(scaled: Array) -> tuple[Array, Array]:
+        value, slope = _evaluate(state, scaled * units)
+        return value, slope * units
+
+    def restrict(_: Array, move: Array) -> Array:
+        """A spread that grew without limit would hand V arguments that overflow."""
+        return np.asarray(move / (np.abs(move[:, m:]).max(1, keepdims=True) / 2).clip(1))
+
+    found = lbfgs(function, point / units, CALLS, TOLERANCE, restrict=restrict, give_up=GIVE_UP)
+    centres, logs = np.hsplit(found.points * units, 2)
+    natural = found.gradients / units * np.hstack([np.exp(logs), np.full_like(logs, 0.5**0.5)])
+    stationary = (np.abs(natural).max(1) < STATIONARY) & np.isfinite(found.values)
+    return Fits(centres, np.exp(logs), found.values, stationary)
 
 
 def _smooth(state: State, j: int) -> QuantileMarginal:
     marginal = state.marginals[j]
     assert isinstance(marginal, QuantileMarginal)
     return marginal
-
-
-def _direction(slope: Array, metric: Array, moves: Array, changes: Array) -> Array:
-    """The two-loop recursion for every start; an empty slot of the history does nothing."""
-    products = np.vecdot(moves, changes)
-    inverse = np.where(products > 0, 1 / products, 0.0)
-    step, shares = -slope, []
-    for move, change, weight in zip(moves[::-1], changes[::-1], inverse[::-1], strict=True):
-        shares.append(weight * np.vecdot(move, step))
-        step = step - shares[-1][:, None] * change
-    ratio = products[-1] / np.vecdot(changes[-1], metric * changes[-1])
-    step = step * metric * np.where(ratio > 0, ratio, 1.0)[:, None]
-    for move, change, weight, share in zip(moves, changes, inverse, shares[::-1], strict=True):
-        step += (share - weight * np.vecdot(change, step))[:, None] * move
-    return step
 
 
 def _evaluate(state: State, point: Array) -> tuple[Array, Array]:
@@ -119,15 +96,15 @@ def _evaluate(state: State, point: Array) -> tuple[Array, Array]:
     return np.where(sound, value - m * math.log(2 * math.pi * math.e) / 2, np.inf), slope
 
 
-def settled_fits(fits: Fits) -> Array:
-    """The settled fits, as rows of F and then the centres, for ``other_modes``."""
-    return np.column_stack([fits.values - fits.values.min(), fits.centres])[fits.settled]
+def local_minima(fits: Fits) -> Array:
+    """The stationary fits, as rows of F and then the centres, for ``other_modes``."""
+    return np.column_stack([fits.values - fits.values.min(), fits.centres])[fits.stationary]
 
 
 def other_modes(state: State) -> list[str]:
-    """A sentence if a start settled about as deep, where these marginals have no mass."""
+    """A sentence if a start ended about as deep, where these marginals have no mass."""
     for depth, *centres in state.memory.modes:
-        for j, centre in enumerate(centres if depth < RIVAL else ()):
+        for j, centre in enumerate(centres if depth < OTHER_MODE else ()):
             marginal = _smooth(state, j)
             low, high = marginal.at(np.array([-5.0, 5.0]))
             if not low < centre < high and _ridge_between(state, np.array(centres)):

@@ -14,7 +14,7 @@ from wpcg.diagnostics.improper import endless_ridge
 from wpcg.solvers import checks as shared
 from wpcg.solvers.quantile.acceleration import displaced
 from wpcg.solvers.quantile.basins import other_modes
-from wpcg.solvers.quantile.energy import descent, objective, quietly
+from wpcg.solvers.quantile.energy import objective, quietly
 from wpcg.solvers.quantile.linearization import Linearization, sweep
 from wpcg.solvers.quantile.memory import QuantileState, forget
 from wpcg.solvers.quantile.wells import better_well, imbalance
@@ -23,7 +23,7 @@ QUADRATURE = 2e-3  # in sds: a finer integration rule that changes less than thi
 TRUST = 0.02  # an estimated error above this is not called converged
 
 MANY = 12  # blocks, beyond which the next rule is so costly that the last change has to serve
-OFF_SADDLE = (1.0, -1.0, 0.2, -0.2)  # moves along negative curvature that are tried, in sds
+OFF_SADDLE = (1.0, -1.0, 0.2, -0.2)  # sds along negative curvature; the short suit a shallow saddle
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ def _below_saddle(model: Linearization, accuracy: float) -> State | None:
         except DivergenceError:
             continue
         margin = 10 * noise + 1e-9 * abs(objective(state))
-        if objective(trial) < objective(state) - margin and descent(state, trial) > margin:
+        if objective(trial) < objective(state) - margin:
             return trial.remembering(saddle=(objective(state) + objective(trial)) / 2)
     return None
 

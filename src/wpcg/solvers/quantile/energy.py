@@ -79,19 +79,6 @@ def _all_own(state: State) -> float:
     return total
 
 
-def descent(before: State, after: State) -> float:
-    """How far F falls, summed block by block: fields are more accurate than a black box's mean."""
-    total, state = 0.0, before
-    for j, (block, new) in enumerate(zip(before.problem.blocks, after.marginals, strict=True)):
-        field = state.average.field(j)
-        for sign, marginal in ((1, state.marginals[j]), (-1, new)):
-            x, weights = points(marginal)
-            mean = np.vdot(weights, evaluate(field, x, marginal.mean)[0])
-            total += sign * (mean + _own(block, marginal))
-        state = state.moved({j: new})
-    return float(total)
-
-
 def _own(block: Block, marginal: Marginal) -> float:
     """H_j + W_j."""
     total = 0.0

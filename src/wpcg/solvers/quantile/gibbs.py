@@ -17,8 +17,8 @@ from wpcg.core.potential import Average
 _GRID = np.linspace(0, 1, 257)
 _ANCHORS = np.array([-5.0, -4.0, 4.0, 5.0])
 _TAIL = 6.0  # the least |score| at which a window may end: it leaves out a mass of 1e-9
-UNEVEN = 1.5  # a cell is halved once its error is this many times an equal share
-NUDGE = 3e-3  # in sds: a larger mismatch of moments is not corrected
+REFINE_ABOVE = 1.5  # a cell is halved once its error is this many times an equal share
+MOMENT_MATCH = 3e-3  # in sds: a larger mismatch of moments is not corrected
 MILD_SKEW, MILD_STRETCH = 0.5, 6.0  # beyond these a uniform grid could miss part of the shape
 
 
@@ -30,7 +30,7 @@ class Tabulated:
     errors: Array  # each cell's share of the KL divergence of the piecewise linear form, (B, K)
     mean: Array  # of y, (B,)
     sd: Array
-    width: Array  # the sd of the Gaussian of equal entropy; unlike sd, blind to tails and gaps
+    width: Array  # the sd of the Gaussian of equal entropy; unlike sd, it ignores tails and gaps
 
 
 def tabulate(y: Array, logs: Array) -> Tabulated:
@@ -70,7 +70,7 @@ def tabulate(y: Array, logs: Array) -> Tabulated:
 def to_marginals(
     scores: Array, values: Array, table: Tabulated, olds: Sequence[QuantileMarginal]
 ) -> list[QuantileMarginal]:
-    """Quantile functions through the knots, nudged to the density's own mean and sd."""
+    """Quantile functions through the knots, matched to the density's own mean and sd."""
     weights = cell_weights(scores).reshape(len(olds), -1)
     inner = in_cells(values).reshape(len(olds), -1)
     mean = np.vecdot(weights, inner)
@@ -81,10 +81,11 @@ def to_marginals(
     skew = np.vecdot(weighted, centred) / sd**3
     excess = np.vecdot(weighted, squares) / sd**4 - 3
     # A large mismatch comes from a heavy tail, and must not be paid for by the centre.
-    nudges = np.array([table.mean - mean, table.sd - sd])
-    nudges /= 1 + (nudges / (NUDGE * table.width)) ** 4
-    values = (values - mean[:, None]) * (1 + nudges[1] / sd)[:, None] + (mean + nudges[0])[:, None]
-    moments = np.array([mean + nudges[0], sd + nudges[1], skew, excess]).T.tolist()
+    corrections = np.array([table.mean - mean, table.sd - sd])
+    corrections /= 1 + (corrections / (MOMENT_MATCH * table.width)) ** 4
+    new_mean, new_sd = mean + corrections[0], sd + corrections[1]
+    values = (values - mean[:, None]) * (1 + corrections[1] / sd)[:, None] + new_mean[:, None]
+    moments = np.array([new_mean, new_sd, skew, excess]).T.tolist()
     return [
         QuantileMarginal(scores[k], values[k], old.link, old.like, tuple(moments[k]))
         for k, old in enumerate(olds)
@@ -99,34 +100,24 @@ def near_gaussian(
     accuracy: float,
 ) -> dict[int, tuple[QuantileMarginal, float]]:
     """The steps that one uniform grid resolves, with their errors; all blocks at once."""
-    done: dict[int, tuple[QuantileMarginal, float]] = {}
-    anchors = np.array([old.at(_ANCHORS) for old in olds])
     todo = [k for k, old in enumerate(olds) if _is_plain(old)]
-    for _ in range(2):
-        if not todo:
-            break
-        near = anchors[todo]
-        low, high = 4 * near[:, :1] - 3 * near[:, 1:2], 4 * near[:, 3:] - 3 * near[:, 2:3]
-        y = low + (high - low) * _GRID
-        x, logs = y.copy(), np.zeros_like(y)
-        for row, k in enumerate(todo):
-            if (link := olds[k].link).sides:
-                x[row], logs[row] = link(y[row].clip(*link.reach)), link.log_slope(y[row])
-        logs -= average.profiles([indices[k] for k in todo], x) / weights[todo, None]
-        table = tabulate(y, logs)
-        scores, errors = table.scores, table.errors.sum(1)
-        ends = np.minimum(-scores[:, 0], scores[:, -1])
-        rising = (scores[:, 1:] - scores[:, :-1]).min(1) > 1e-9
-        good = rising & (ends >= _TAIL) & (errors <= accuracy) & np.isfinite(logs).all(1)
-        found = to_marginals(scores, y[:, ::2], table, [olds[k] for k in todo])
-        done |= {indices[todo[row]]: (found[row], errors[row]) for row in np.flatnonzero(good)}
-        # A density that has merely slid towards the edge of its window gets a second window.
-        again = np.flatnonzero(rising & ~good & (ends > 3) & (ends < _TAIL)).tolist()
-        for row in again:
-            centre = found[row].at(np.array([-2.0, 0.0, 2.0]))
-            anchors[todo[row]] = np.polyval(np.polyfit([-2, 0, 2], centre, 2), _ANCHORS)
-        todo = [todo[row] for row in again]
-    return done
+    if not todo:
+        return {}
+    near = np.array([olds[k].at(_ANCHORS) for k in todo])
+    low, high = 4 * near[:, :1] - 3 * near[:, 1:2], 4 * near[:, 3:] - 3 * near[:, 2:3]
+    y = low + (high - low) * _GRID
+    x, logs = y.copy(), np.zeros_like(y)
+    for row, k in enumerate(todo):
+        if (link := olds[k].link).sides:
+            x[row], logs[row] = link(y[row].clip(*link.reach)), link.log_slope(y[row])
+    logs -= average.profiles([indices[k] for k in todo], x) / weights[todo, None]
+    table = tabulate(y, logs)
+    scores, errors = table.scores, table.errors.sum(1)
+    ends = np.minimum(-scores[:, 0], scores[:, -1])
+    rising = (scores[:, 1:] - scores[:, :-1]).min(1) > 1e-9
+    good = rising & (ends >= _TAIL) & (errors <= accuracy) & np.isfinite(logs).all(1)
+    found = to_marginals(scores, y[:, ::2], table, [olds[k] for k in todo])
+    return {indices[todo[row]]: (found[row], errors[row]) for row in np.flatnonzero(good)}
 
 
 def _is_plain(marginal: QuantileMarginal) -> bool:

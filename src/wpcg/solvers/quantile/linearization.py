@@ -12,19 +12,17 @@ from functools import cached_property
 import numpy as np
 
 from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_array
-from wpcg.core.marginals.quantile import is_irregular
 from wpcg.core.potential import Average
 from wpcg.core.state import State
 from wpcg.core.translation import Shift, solve_shift
+from wpcg.solvers.quantile.adaptive import AdaptiveGibbs
 from wpcg.solvers.quantile.gibbs import near_gaussian
 from wpcg.solvers.quantile.newton import Proximal, cell_errors
 from wpcg.solvers.quantile.step import AtomStep, gibbs_weight
-from wpcg.solvers.quantile.survey import Survey
 
 _PROBES = np.linspace(-4, 4, 81)
 _MASS = np.exp(-(_PROBES**2) / 2) / np.exp(-(_PROBES**2) / 2).sum()
 STIFFER = 1.02  # a response this much stiffer than the mean of V'' has met a wall or a kink
-IRREGULAR = 0.3  # damping of the joint shift for a block that is far from Gaussian
 RESAMPLING = 0.06  # W2 in sds between two discretisations of a density, over √(their KL error)
 
 
@@ -69,13 +67,15 @@ def _best_response(average: Average, j: int, accuracy: float) -> Response:
     block, old, field = average.blocks[j], average.marginals[j], average.field(j)
     if isinstance(old, Cloud):
         x = as_array(old.points)[:, 0]
-        cloud, _, settled = AtomStep(block, field, math.inf, x, old.points).solve(old)
-        return Response(cloud, 0.0 if settled else 1.0)
+        cloud, _, converged = AtomStep(block, field, math.inf, x, old.points).solve(old)
+        return Response(cloud, 0.0 if converged else 1.0)
     assert isinstance(old, QuantileMarginal)
     if weight := gibbs_weight(block):
-        return Response(*Survey(block.name, field, old, weight).gibbs(accuracy), rough=True)
+        return Response(*AdaptiveGibbs(block.name, field, old, weight).solve(accuracy), rough=True)
     solved = Proximal(block, field, math.inf, np.zeros_like).solve(old, accuracy)
-    return Response(solved.marginal, cell_errors(solved.marginal).sum() if solved.settled else 1.0)
+    return Response(
+        solved.marginal, cell_errors(solved.marginal).sum() if solved.converged else 1.0
+    )
 
 
 def location(marginal: Marginal) -> tuple[float, float]:
@@ -156,20 +156,13 @@ class Linearization:
             return joint
         return np.append(self._shift.step, self.plain[len(self.scale) :])
 
-    @property
+    @cached_property
     def _shift(self) -> Shift:
+        """Newton's step for the centres, from the gradient where V is convex and smooth."""
         smooth = self.state.problem.potential.convex and not any(r.rough for r in self.responses)
-        return self._by_gradient if smooth and self._free else self.by_responses
-
-    @cached_property
-    def _free(self) -> bool:
-        """Whether only V resists a translation."""
-        return not any(b.domain.bounded or b.interaction for b in self.state.problem.blocks)
-
-    @cached_property
-    def _by_gradient(self) -> Shift:
+        free = not any(b.domain.bounded or b.interaction for b in self.state.problem.blocks)
         average = self.state.average
-        return average.shift(average.gradient())
+        return average.shift(average.gradient()) if smooth and free else self._by_responses()
 
     @cached_property
     def stiffness(self) -> Array:
@@ -190,20 +183,13 @@ class Linearization:
         np.fill_diagonal(matrix, np.where(alone, 1.0, diagonal))
         return matrix
 
-    @cached_property
-    def by_responses(self) -> Shift:
+    def _by_responses(self) -> Shift:
         moves = self.plain[: len(self.scale)]
         if (factored := self.state.average.factored) is not None:
             entries = np.maximum(factored.entries, self.stiffness)
             return Shift(factored.with_entries(entries).solve(entries * moves))
         if len(moves) > 1 and np.isfinite(matrix := self.matrix()).all():
-            # A shift describes the response of a block that is far from Gaussian only roughly.
-            odd = np.array(
-                [isinstance(m, QuantileMarginal) and is_irregular(m) for m in self.state.marginals]
-            )
-            return solve_shift(
-                matrix, -matrix.diagonal() * moves, IRREGULAR * odd if odd.any() else None
-            )
+            return solve_shift(matrix, -matrix.diagonal() * moves)
         return Shift(moves)
 
     @property
@@ -220,9 +206,5 @@ class Linearization:
         # Two discretisations of one density differ by this much.
         shapes -= RESAMPLING * np.sqrt(errors) + 1e-6 * ~self._atoms
         moves = np.abs(self.newton / self.units).reshape(2, -1)
-        valley = self._free and "_by_gradient" not in vars(self) and moves[0].max() > shapes.max()
-        # In a narrow valley the responses' own error is magnified; the gradient's is not.
-        if valley and not self._by_gradient.flat:
-            moves[0] = np.fmin(moves[0], np.abs(self._by_gradient.step / self.scale).max())
         worst = np.max([shapes.max(), (moves - errors).max(), 0.0])
         return math.inf if np.isnan(worst) else float(worst)

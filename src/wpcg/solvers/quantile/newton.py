@@ -19,15 +19,19 @@ from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.core.marginals.quantile import FRACTIONS, in_cells
+from wpcg.numerics.newton import Search, backtrack
 from wpcg.solvers.quantile.energy import cross_curvature, evaluate, per_mass, self_field
-from wpcg.solvers.quantile.gibbs import UNEVEN
+from wpcg.solvers.quantile.gibbs import REFINE_ABOVE
 
 MAX_KNOTS, MAX_INTERACTING_KNOTS = 2049, 257  # W costs the square of the second
 REFINEMENTS = 12  # rounds of halving cells; each costs a Newton solve
-NEWTON_STEPS, HALVINGS = 200, 40  # safety limits on the steps, and on each line search
-BLOCKED = 300  # trial points that overflow before the block is taken to press against a wall
-# Gains in J, over the energy of stretching the marginal by its own size. Below these a step is:
-NOTHING, TOO_FINE_TO_SEARCH, STALLED, TOLERABLE = 1e-18, 1e-12, 1e-10, 1e-6
+NEWTON_STEPS = 200  # a safety limit
+MAX_OVERFLOWS = 300  # of trial points, before the block is taken to press against a wall
+# Newton's decrement (Boyd and Vandenberghe, section 9.5), over the energy of stretching the
+# marginal by its own size:
+TOLERANCE = 1e-18  # below this there is nothing left to do
+FULL_STEP = 1e-12  # below this one last step is taken, since J is too coarse to judge it
+STALLED = 1e-10  # a shortened step that gains less has met a kink, and is the last
 DAMPINGS = (1e-2, 1e2, 1e6)  # of the convex model, in turn; more is safer and slower
 FAR = 6.0  # scores beyond this hold too little mass to count in the residual
 _RIGHT = FRACTIONS[:, None]
@@ -41,7 +45,7 @@ class Solved:
     marginal: QuantileMarginal
     value: float  # J
     gradient: float  # the norm in L²(ρ) of the Wasserstein gradient of J; τ times it is ‖η‖
-    settled: bool  # whether Newton's method converged
+    converged: bool  # whether Newton's method converged
     convex: bool  # whether V_j + x²/(2τ) is convex where the marginal lies
 
 
@@ -56,6 +60,10 @@ class _Model:
     mixed: Array
     stiff: Array  # and in that length
     convex: bool
+
+    @property
+    def finite(self) -> bool:
+        return math.isfinite(self.value) and bool(np.isfinite(self.gradient).all())
 
 
 @dataclass(frozen=True)
@@ -75,7 +83,7 @@ class Proximal:
             marginal = solved.marginal
             errors = cell_errors(marginal)
             cells = np.argsort(-errors)[: max(0, most - len(marginal.scores))]
-            cells = cells[errors[cells] > UNEVEN * accuracy / len(errors)]
+            cells = cells[errors[cells] > REFINE_ABOVE * accuracy / len(errors)]
             cells = cells[np.diff(marginal.scores)[cells] > 1e-9]
             if errors.sum() <= accuracy or not len(cells):
                 break
@@ -87,45 +95,52 @@ class Proximal:
     def _newton(self, marginal: QuantileMarginal) -> Solved:
         anchor = self.anchor(in_cells(marginal.scores))
         model = self._model(marginal, anchor)
-        if not (math.isfinite(model.value) and np.isfinite(model.gradient).all()):
+        if not model.finite:
             raise DivergenceError(
                 f"V or W is NaN or infinite where block {self.block.name!r} has mass"
             )
-        mass, settled, blocked = _to_knots(marginal.weights), False, 0
+        mass, converged, overflows = _to_knots(marginal.weights), False, 0
         rounding = 100 * float(np.finfo(marginal.like.cpu().numpy().dtype).eps)
         for _ in range(NEWTON_STEPS):
             step = self._direction(marginal, model)
-            gain = -float(model.gradient @ step)
+            decrement = -float(model.gradient @ step)
             unit = float(model.stiff.sum(0) @ np.diff(marginal.values) ** 2)
-            if settled := gain <= NOTHING * unit:
+            if converged := decrement <= TOLERANCE * unit:
                 break
-            # Below the rounding of J a line search is blind, and Newton's step is safe.
-            blind = gain < max(rounding * model.size, TOO_FINE_TO_SEARCH * unit)
-            for halvings in range(HALVINGS):
-                trial = _moved(marginal, step / 2**halvings, mass)
-                found = self._model(trial, anchor)
-                slack = 2 * gain + rounding * model.size if blind else 0.0
-                finite = math.isfinite(found.value) and np.isfinite(found.gradient).all()
-                if finite and found.value < model.value + slack:
-                    break
-                blocked += not finite
-                if blocked > BLOCKED:
-                    raise DivergenceError(
-                        f"block {self.block.name!r} is pressed against a place where V or W is "
-                        "NaN or overflows; if the parameter is restricted, give its block bounds"
-                    )
-            else:
-                settled = gain < TOLERABLE * unit
+            last = decrement < max(rounding * model.size, FULL_STEP * unit)
+            ceiling = model.value + (2 * decrement + rounding * model.size if last else 0.0)
+            search, failed = self._search(marginal, anchor, step, mass, ceiling)
+            if (overflows := overflows + failed) > MAX_OVERFLOWS:
+                raise DivergenceError(
+                    f"block {self.block.name!r} is pressed against a place where V or W is "
+                    "NaN or overflows; if the parameter is restricted, give its block bounds"
+                )
+            if not search.accepted:
                 break
-            fell = model.value - found.value
-            marginal, model = trial, found
-            if settled := blind or (halvings > 0 and max(fell, 1e-4 * gain) < STALLED * unit):
+            fell = max(model.value - search.point[1].value, 1e-4 * decrement)
+            marginal, model = search.point
+            if converged := last or (search.length < 1 and fell < STALLED * unit):
                 break
         slopes = np.exp(marginal.link.log_slope(marginal.values))
         norm = math.sqrt(
             ((model.gradient / slopes) ** 2 / mass)[np.abs(marginal.scores) < FAR].sum()
         )
-        return Solved(marginal, model.value, norm, bool(settled), model.convex)
+        return Solved(marginal, model.value, norm, bool(converged), model.convex)
+
+    def _search(
+        self, marginal: QuantileMarginal, anchor: Array, step: Array, mass: Array, ceiling: float
+    ) -> tuple[Search[tuple[QuantileMarginal, _Model]], int]:
+        """Backtrack until J is below ``ceiling``; also how many trial points overflowed."""
+        finite = []
+
+        def trial(length: float) -> tuple[QuantileMarginal, _Model]:
+            moved = _moved(marginal, length * step, mass)
+            model = self._model(moved, anchor)
+            finite.append(model.finite)
+            return moved, model
+
+        search = backtrack(trial, lambda point, _: finite[-1] and point[1].value < ceiling)
+        return search, finite.count(False)
 
     def _model(self, marginal: QuantileMarginal, anchor: Array) -> _Model:
         link, weights, y = marginal.link, marginal.weights, marginal.inner

@@ -11,7 +11,7 @@ from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.solvers.quantile import energy
-from wpcg.solvers.quantile.acceleration import QuantileAcceleration, gain
+from wpcg.solvers.quantile.acceleration import QuantileAcceleration, amplification
 from wpcg.solvers.quantile.checks import QuantileChecks
 from wpcg.solvers.quantile.energy import quietly
 from wpcg.solvers.quantile.linearization import Linearization, location
@@ -71,7 +71,7 @@ class Quantile(Solver):
             model = Linearization.of(state, self.accuracy)
         except DivergenceError:  # a finite τ can go on where there is no best response
             return math.inf
-        return model.error * gain(state, model)
+        return model.error * amplification(state, model)
 
     @quietly
     def first_variation_variance(self, state: State) -> list[float]:

@@ -15,13 +15,14 @@ from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_array
 from wpcg.core.potential import Average
 from wpcg.core.solver import Update
+from wpcg.numerics.newton import backtrack
+from wpcg.solvers.quantile.adaptive import AdaptiveGibbs
 from wpcg.solvers.quantile.energy import column, cross_curvature, evaluate, self_field
 from wpcg.solvers.quantile.newton import Proximal
-from wpcg.solvers.quantile.survey import Survey
 
 _FINE = np.linspace(-8, 8, 4001)
 NEWTON_STEPS = 200  # a safety limit
-SETTLED = 1e-10  # the atoms' last move, over the distance that they have come
+TOLERANCE = 1e-10  # of the atoms' last move, over the distance that they have come
 FOLDED = 1e-4  # the mass in a fold that is worth a warning
 
 
@@ -38,7 +39,7 @@ class AtomStep:
     def solve(self, start: Cloud) -> tuple[Cloud, float, bool]:
         """The new atoms, the norm of the gradient left, and whether the method converged."""
         x = as_array(start.points)[:, 0]
-        terms, settled = self._terms(x), False
+        terms, converged = self._terms(x), False
         if not np.isfinite(terms[:2]).all():
             raise DivergenceError(
                 f"V or W is NaN or infinite where block {self.block.name!r} has mass"
@@ -47,14 +48,14 @@ class AtomStep:
         for _ in range(NEWTON_STEPS):
             step = self._direction(x, terms)
             travelled = np.abs(x - first).max()
-            if settled := np.abs(step).max() <= SETTLED * travelled + 1e-15 * np.abs(x).max():
+            if converged := np.abs(step).max() <= TOLERANCE * travelled + 1e-15 * np.abs(x).max():
                 break
             new, terms = self._search(x, terms, step)
-            settled, x = np.abs(new - x).max() <= SETTLED * travelled, new
-            if settled:
+            converged, x = np.abs(new - x).max() <= TOLERANCE * travelled, new
+            if converged:
                 break
         norm = float(np.sqrt(np.mean(self._free_gradient(x, terms) ** 2)))
-        return Cloud(column(x, self.like)), norm, bool(settled)
+        return Cloud(column(x, self.like)), norm, bool(converged)
 
     def _terms(self, x: Array) -> Array:
         """Each atom's share of the objective, and its two derivatives."""
@@ -88,25 +89,29 @@ class AtomStep:
         return -gradient / curvature
 
     def _search(self, x: Array, terms: Array, step: Array) -> tuple[Array, Array]:
-        """Halve steps until the objective falls: each atom's own, unless they interact."""
+        """Backtrack until the objective falls: each atom's own, unless they interact."""
         rounding = 20 * np.finfo(self.like.cpu().numpy().dtype).eps
-        for _ in range(60):
-            new = self.block.domain.clip(x + step)
+        new, waiting = x, np.ones(len(x), bool)
+
+        def trial(length: float) -> Array:
+            nonlocal new, waiting
+            new = np.where(waiting, self.block.domain.clip(x + length * step), new)
             found = self._terms(new)
             rise = found[0] - terms[0] - rounding * np.abs(terms[0])
+            waiting = ~(rise <= 0) | ~np.isfinite(found[1])
             if self.block.interaction is not None:
-                rise = np.full_like(rise, rise.mean())
-            bad = ~(rise <= 0) | ~np.isfinite(found[1])
-            if not bad.any():
-                return new, found
-            step = np.where(bad, step / 2, step)
-        return x, terms
+                waiting[:] = not (rise.mean() <= 0 and np.isfinite(found[1]).all())
+            return found
+
+        found, _, accepted = backtrack(trial, lambda *_: not waiting.any(), tries=60)
+        return (new, found) if accepted else (x, terms)
 
 
 def gibbs_weight(block: Block) -> float:
     """The entropy's weight if the block's best response is exp(−V_j/weight); otherwise 0."""
-    plain = isinstance(block.internal, Entropy) and block.interaction is None
-    return getattr(block.internal, "weight", 0.0) if plain else 0.0
+    if isinstance(block.internal, Entropy) and block.interaction is None:
+        return block.internal.weight
+    return 0.0
 
 
 def proximal_step(average: Average, j: int, tau: float, explicit: bool, accuracy: float) -> Update:
@@ -117,7 +122,7 @@ def proximal_step(average: Average, j: int, tau: float, explicit: bool, accuracy
     if isinstance(old, Cloud):
         x = as_array(old.points)[:, 0]
         x = x - tau * evaluate(field, x, old.points, 1)[1] if explicit else x
-        marginal, gradient, settled = AtomStep(block, implicit, tau, x, old.points).solve(old)
+        marginal, gradient, converged = AtomStep(block, implicit, tau, x, old.points).solve(old)
     else:
         assert isinstance(old, QuantileMarginal)
         anchor, warning = _pushed(old, field, tau) if explicit else (_quantiles(old), None)
@@ -127,13 +132,13 @@ def proximal_step(average: Average, j: int, tau: float, explicit: bool, accuracy
             # Newton's method is slow to carry mass over a barrier: start from the far side too.
             try:
                 other = problem.solve(
-                    Survey(block.name, field, old, weight).gibbs(accuracy)[0], accuracy
+                    AdaptiveGibbs(block.name, field, old, weight).solve(accuracy)[0], accuracy
                 )
                 solved = other if other.value < solved.value else solved
             except DivergenceError:
                 pass
-        marginal, gradient, settled = solved.marginal, solved.gradient, solved.settled
-    if not settled:
+        marginal, gradient, converged = solved.marginal, solved.gradient, solved.converged
+    if not converged:
         warning = f"A proximal step of block {block.name!r} was not solved fully; see `residual`."
     return Update(marginal, tau * gradient, warning=warning)
 

@@ -7,6 +7,7 @@ from wpcg.core.links import Link
 from wpcg.core.marginals import Array, Cloud, QuantileMarginal, as_array
 from wpcg.core.state import State
 from wpcg.numerics.multistart import dips
+from wpcg.solvers.quantile.adaptive import AdaptiveGibbs
 from wpcg.solvers.quantile.energy import (
     column,
     evaluate,
@@ -17,7 +18,6 @@ from wpcg.solvers.quantile.energy import (
     variance,
 )
 from wpcg.solvers.quantile.linearization import Linearization, distance, location
-from wpcg.solvers.quantile.survey import Survey
 
 _RELATIVE = np.append(np.linspace(0, 10, 21), np.geomspace(11, 1e4, 60))
 _ABSOLUTE = np.geomspace(1e-2, 1e5, 90)
@@ -53,11 +53,10 @@ def better_well(model: Linearization, accuracy: float) -> State | None:
         if not len(new):
             continue
         hints = y[np.concatenate([new - 1, new, new + 1])]
-        found, _ = Survey(block.name, state.average.field(j), old, weight).gibbs(accuracy, hints)
-        if (
-            max(distance(old, found, old.location[1]), abs(found.shape[1] / old.shape[1] - 1))
-            > MOVED
-        ):
+        gibbs = AdaptiveGibbs(block.name, state.average.field(j), old, weight)
+        found, _ = gibbs.solve(accuracy, hints)
+        stretch = abs(found.shape[1] / old.shape[1] - 1)
+        if max(distance(old, found, old.location[1]), stretch) > MOVED:
             return state.moved({j: found})
     return _lowest_atoms(model)
 

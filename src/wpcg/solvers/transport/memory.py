@@ -28,8 +28,8 @@ class Maps(Memory):
         arrays = {"gain": np.array(self.gain), "quadrature": np.array(self.quadrature)}
         for j, (now, unit) in enumerate(zip(self.maps, self.units, strict=True)):
             parts = {"weights": now.weights, "coefficients": now.coefficients}
-            for name in ("base", "practice"):
-                if (base := getattr(now, name)) is not None:
+            for name, base in (("base", now.base), ("practice", now.practice)):
+                if base is not None:
                     parts[name] = torch.cat([base.log_density[:, None], base.points], 1)
                     parts[f"{name}_normal"] = torch.tensor(base.normal)
             arrays |= {f"map{j}_{name}": part.cpu().numpy() for name, part in parts.items()}

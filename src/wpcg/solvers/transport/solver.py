@@ -67,9 +67,10 @@ class TransportSolver(Solver):
         check_count("inner_iterations", self.inner_iterations)
         check_choice("inner_decay", self.inner_decay, ("polynomial", "geometric"))
         check_positive("inner_rate", self.inner_rate, zero=True)
-        for name in ("bandwidth", "inner_tolerance"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
+        if self.bandwidth is not None:
+            check_positive("bandwidth", self.bandwidth)
+        if self.inner_tolerance is not None:
+            check_positive("inner_tolerance", self.inner_tolerance)
         if self.inner_decay == "geometric" and not 0 < self.inner_rate <= 1:
             raise InputError(f"A geometric inner_rate must lie in (0, 1], not {self.inner_rate}.")
         if self.inner_rate and self.inner_tolerance is None:

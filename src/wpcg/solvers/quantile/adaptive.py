@@ -10,7 +10,7 @@ from wpcg.core.errors import DivergenceError
 from wpcg.core.fields import Field
 from wpcg.core.marginals import Array, QuantileMarginal
 from wpcg.solvers.quantile.energy import evaluate
-from wpcg.solvers.quantile.gibbs import UNEVEN, tabulate, to_marginals
+from wpcg.solvers.quantile.gibbs import REFINE_ABOVE, tabulate, to_marginals
 
 DEPTH = 28.0  # a log mass this far below the peak's is nothing
 MAX_POINTS = 8193
@@ -22,15 +22,15 @@ _OUTWARD = 2 ** (np.arange(1, 9) / 4)
 
 
 @dataclass
-class Survey:
-    """The log density in y, known at a growing set of points."""
+class AdaptiveGibbs:
+    """A block's Gibbs density, tabulated on a mesh in y that grows and is refined where needed."""
 
     name: str
     field: Field
     old: QuantileMarginal
     weight: float
 
-    def gibbs(self, accuracy: float, hints: Array | None = None) -> tuple[QuantileMarginal, float]:
+    def solve(self, accuracy: float, hints: Array | None = None) -> tuple[QuantileMarginal, float]:
         """The density and its error. The search starts from the old knots and ``hints``."""
         y = self.old.values[:: 1 + len(self.old.values) // 400]
         y = np.unique(np.append(y, [] if hints is None else hints).clip(*self.old.link.reach))
@@ -107,7 +107,7 @@ class Survey:
             table = tabulate(y[None], logs[None])
             errors = table.errors[0]
             cells = 2 * np.flatnonzero(
-                (errors > UNEVEN * accuracy / len(errors))
+                (errors > REFINE_ABOVE * accuracy / len(errors))
                 & (np.diff(y[::2]) > 1e-12 * abs(y[1::2]))
             )
             if errors.sum() <= accuracy or not len(cells) or len(y) + 2 * len(cells) > MAX_POINTS:
@@ -139,7 +139,7 @@ def _finer(y: Array, logs: Array) -> Array:
     split = (alive[1:] | alive[:-1]) & (
         np.abs(rise) > STEEP - np.maximum(logs[1:], logs[:-1]) / 1e13
     )
-    # A summit, however low it looks, may be the flank of a narrow mode.
+    # A local maximum, however low it looks, may be the flank of a mode between two points.
     up, down = rise[:-1], -rise[1:]
     summit = (up >= 0) & (down >= 0) & (np.maximum(up, down) > 0.2 + 1e-12 * np.abs(logs[1:-1]))
     gain = np.maximum(up * gaps[1:] / gaps[:-1], down * gaps[:-1] / gaps[1:])

@@ -51,6 +51,7 @@ class Approximator:
     """Searches for modes and fits each by WPCG. A misfit is the variance of the log ratios.
 
     Attributes:
+        restart_misfit: Above it a fit is also tried from a point on the way to the mode.
         profile_misfit: Above it a log-concave target's lopsided coordinates get exact profiles.
         straighten_misfit: Above it a funnel or a curved ridge is looked for; above five times
             it in a log-concave target, which has no true funnel.
@@ -64,6 +65,7 @@ class Approximator:
     density: Evaluator
     limits: Limits
     rng: np.random.Generator
+    restart_misfit: float = 1.0
     profile_misfit: float = 0.3
     straighten_misfit: float = 0.06
     hessian_work: float = 1e6
@@ -81,12 +83,12 @@ class Approximator:
         wpcg = MeanField(self.limits.iterations, self.limits.rotations)
         heavy = search.heavy(search.margin)[: search.most_modes]
         fits = [wpcg.descend(density, peak.fit) for peak in heavy]
-        skewed = max(fits, key=lambda fit: fit.elbo).misfit > self.profile_misfit
+        misfit = max(fits, key=lambda fit: fit.elbo).misfit
         top = max(search.peaks, key=lambda peak: peak.value)
-        if search.first_wave is not None and not top.regular:
+        if search.first_wave is not None and (not top.regular or misfit > self.restart_misfit):
             fits.append(wpcg.descend(density, _on_the_way(density, search.first_wave, u)))
-        concave = density.target.unimodal and top.regular
-        if concave and skewed and (triangular := profiled(density, top.gaussian)):
+        skewed = density.target.unimodal and top.regular and misfit > self.profile_misfit
+        if skewed and (triangular := profiled(density, top.gaussian)):
             fits.append(wpcg.descend(density, measure(density, triangular, u)))
         fits, defensive = _distinct(density, fits, search.negligible), []
         for place, fit in enumerate(fits[: self.most_straightened]):

@@ -74,29 +74,22 @@ def lbfgs(
     strides: Array | None = None,
     restrict: Callable[[Array, Array], Array] | None = None,
     give_up: float = np.inf,
-    pairs: int = 12,
 ) -> Descents:
     """L-BFGS with backtracking (Nocedal and Wright, Numerical Optimization, sections 7.2 and 3.5).
 
     Args:
-        function: Gives values and gradients. A call tries one point for each start still going.
-        starts: The first points.
-        calls: The most calls. Once half the starts have ended, the rest get about as long again.
+        calls: The most. Once half the starts have ended, the rest get about as long again.
         tolerance: A start ends when three steps in a row promise a smaller fall than this.
         strides: A column of the first steps' lengths; by default the gradient's, but at most 1.
         restrict: From points and their proposed moves, the moves that may be tried.
         give_up: After a third of the calls, a start this far above the best is left where it is.
-        pairs: How many moves and changes of gradient are remembered.
     """
     x = starts.copy()
     value, slope = _defined(*function(x))
-    moves, changes = np.zeros((2, pairs, *x.shape))
-    norm = np.linalg.norm(slope, axis=1, keepdims=True)
-    diagonal = np.ones_like(x) * (1 / norm.clip(1) if strides is None else strides / norm)
-    direction, length = -diagonal * slope, np.ones(len(x))
+    diagonal = _first_diagonal(slope, strides)
+    inverse, direction, length = _InverseHessians(diagonal), -diagonal * slope, np.ones(len(x))
     going = np.isfinite(value) & np.isfinite(direction).all(1)
-    started, small, paths = going.sum(), np.zeros(len(x), int), [x.copy()]
-    deadline = calls
+    started, deadline, small, paths = going.sum(), calls, np.zeros(len(x), int), [x.copy()]
     for call in range(1, calls + 1):
         rows = np.flatnonzero(going & ((value <= value.min() + give_up) | (call < calls / 3)))
         if not len(rows) or call > deadline:
@@ -108,26 +101,46 @@ def lbfgs(
         reached, new_slope = _defined(*function(x[rows] + move))
         promised, fall = -_dot(move, slope[rows]), value[rows] - reached
         good = fall >= 1e-4 * np.abs(promised)  # Armijo's condition
-        # A failed step shrinks to the bottom of the parabola through what is known.
-        shrink = np.nan_to_num(promised / (2 * (promised - fall)))
-        length[rows[~good]] *= np.clip(shrink[~good], 0.1, 0.5)
+        length[rows[~good]] *= _shrinkage(promised[~good], fall[~good])
         going[rows[~good & ~(promised > tolerance**2)]] = False
         rows, move, new_slope = rows[good], move[good], new_slope[good]
         change = new_slope - slope[rows]
         x[rows], value[rows], slope[rows] = x[rows] + move, reached[good], new_slope
-        # A step that met no curvature teaches nothing, and the next is longer.
-        curved = _dot(move, change) > 1e-3 * promised[good]
-        kept = rows[curved]
-        for store, newest in ((moves, move), (changes, change)):
-            store[:, kept] = np.concatenate([store[1:, kept], newest[None, curved]])
-        diagonal[kept] = _rescaled(diagonal[kept], move[curved], change[curved])
-        direction[rows] = -_two_loops(moves[:, rows], changes[:, rows], diagonal[rows], slope[rows])
+        curved = _dot(move, change) > 1e-3 * promised[good]  # if not, the next step is longer
+        inverse.update(rows[curved], move[curved], change[curved])
+        direction[rows] = -inverse.times(rows, slope[rows])
         length[rows] = np.where(curved, 1.0, 4 * length[rows])
         small[rows] = (small[rows] + 1) * (-length * _dot(direction, slope) <= tolerance)[rows]
         going &= small < 3
         if call & (call - 1) == 0 and call > 2:
             paths.append(x.copy())
-    return Descents(x, value, slope, diagonal, ~going, np.array([*paths, x]))
+    return Descents(x, value, slope, inverse.diagonal, ~going, np.array([*paths, x]))
+
+
+class _InverseHessians:
+    """One for each start: a diagonal, and the latest pairs of a move and a change of gradient."""
+
+    def __init__(self, diagonal: Array, pairs: int = 12) -> None:
+        self.diagonal = diagonal
+        self.moves, self.changes = np.zeros((2, pairs, *diagonal.shape))
+
+    def update(self, rows: Array, move: Array, change: Array) -> None:
+        for store, newest in ((self.moves, move), (self.changes, change)):
+            store[:, rows] = np.concatenate([store[1:, rows], newest[None]])
+        self.diagonal[rows] = _rescaled(self.diagonal[rows], move, change)
+
+    def times(self, rows: Array, slope: Array) -> Array:
+        return _two_loops(self.moves[:, rows], self.changes[:, rows], self.diagonal[rows], slope)
+
+
+def _first_diagonal(slope: Array, strides: Array | None) -> Array:
+    norm = np.linalg.norm(slope, axis=1, keepdims=True)
+    return np.asarray(np.ones_like(slope) / (norm.clip(1) if strides is None else norm / strides))
+
+
+def _shrinkage(promised: Array, fall: Array) -> Array:
+    """Of a failed step: to the bottom of the parabola through what is known, within limits."""
+    return np.asarray(np.nan_to_num(promised / (2 * (promised - fall))).clip(0.1, 0.5))
 
 
 def _defined(values: Array, gradients: Array) -> tuple[Array, Array]:

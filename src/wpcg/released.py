@@ -11,10 +11,15 @@ _PAPER = ("flat", "gaussian", "logistic", "pima", "tightness")
 _SPECIES = ("barenblatt", "build", "custom", "gallery")
 
 MOVED = {
+    "wpcg.data.read": "wpcg.tables.read",
+    "wpcg.driver.evolve.flow": "wpcg.applications.species.flows.flow",
+    "wpcg.driver.evolve.passes": "wpcg.applications.species.flows.passes",
+    "wpcg.inference.infer": "wpcg.applications.posteriors.inference.infer",
+    "wpcg.inference.posterior": "wpcg.applications.posteriors.inference.posterior",
     "wpcg.pipeline.cli": "wpcg.cli.main",
     "wpcg.problems.barenblatt": "wpcg.applications.species.barenblatt",
-    "wpcg.problems.densities.file": "wpcg.applications.posteriors.densities.file",
     "wpcg.problems.model_file": "wpcg.applications.posteriors.densities.file",
+    "wpcg.problems.regression.build": "wpcg.applications.regression.build",
     "wpcg.problems.regression.table": "wpcg.applications.regression.table",
     "wpcg.problems.species": "wpcg.applications.species.build",
     "wpcg.problems.table": "wpcg.applications.regression.table",
@@ -25,9 +30,14 @@ MOVED = {
     **{f"wpcg.problems.{name}": f"wpcg.applications.paper.{name}" for name in _PAPER},
     **{f"wpcg.problems.paper.{name}": f"wpcg.applications.paper.{name}" for name in _PAPER},
     **{f"wpcg.problems.interacting.{n}": f"wpcg.applications.species.{n}" for n in _SPECIES},
+    **{
+        f"wpcg.problems.densities.{name}": f"wpcg.applications.posteriors.densities.{name}"
+        for name in ("build", "file", "pyro_model")
+    },
 }
 # Packages that are gone, which Python must still pass through on its way to a moved module.
-_EMPTIED = {path.rpartition(".")[0] for path in MOVED if path.startswith("wpcg.problems.")}
+_GONE = ("wpcg.data.", "wpcg.driver.evolve.", "wpcg.inference.", "wpcg.problems.")
+_EMPTIED = {path.rpartition(".")[0] for path in MOVED if path.startswith(_GONE)}
 
 
 def current_target(target: str) -> str:

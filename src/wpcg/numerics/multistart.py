@@ -21,6 +21,15 @@ def radii(count: int, nearest: float, farthest: float) -> Array:
     return np.geomspace(nearest, farthest, count)[:, None]
 
 
+def shortened(offsets: Array, moves: Array, share: float = 0.25) -> Array:
+    """Moves of at most ``share`` of each point's distance from a known well, or of one unit.
+
+    A full step would leap into that well, over any other on the way.
+    """
+    longest = share * np.linalg.norm(offsets, axis=1, keepdims=True).clip(1)
+    return np.asarray(moves / (np.linalg.norm(moves, axis=1, keepdims=True) / longest).clip(1))
+
+
 @np.errstate(invalid="ignore")
 def dips(values: Array, margin: Array | float = 0.0) -> Array:
     """Whether each value on a mesh lies below its neighbours, by ``margin``, along every axis.

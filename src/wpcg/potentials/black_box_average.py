@@ -168,7 +168,7 @@ class CubatureAverage(Average):
     def field(self, j: int) -> Field:
         return self._others(j).field() if self._dims[j] > 1 else self._table(j)
 
-    def _window(self, j: int) -> structure.Window:
+    def _window(self, j: int) -> structure.Interval:
         """Where a 1-D block's next step is likely to look."""
         marginal, link = self.marginals[j], self.blocks[j].domain.link
         if isinstance(marginal, QuantileMarginal):
@@ -181,7 +181,7 @@ class CubatureAverage(Average):
             centre = weights @ y
             spread = max(np.sqrt(weights @ (y - centre) ** 2), 1e-3 * abs(centre)) or 1e-3
             ends = centre + np.array([-9, 9]) * spread
-        return structure.Window(link, *ends.clip(*link.reach).tolist())
+        return structure.Interval(link, *ends.clip(*link.reach).tolist())
 
     def _table(self, j: int) -> InterpolatedField:
         if j not in self._tables:

@@ -103,7 +103,7 @@ def independent_sets(coupled: Array, candidates: Sequence[int]) -> list[list[int
 
 
 @dataclass(frozen=True)
-class Window:
+class Interval:
     """An interval of a 1-D block's link coordinate."""
 
     link: Link
@@ -116,7 +116,11 @@ class Window:
 
 
 def integrate_together(
-    joint: Field, points: Tensor, weights: Array, columns: Sequence[int], windows: Sequence[Window]
+    joint: Field,
+    points: Tensor,
+    weights: Array,
+    columns: Sequence[int],
+    windows: Sequence[Interval],
 ) -> list[Array | None]:
     """Chebyshev series for the fields of blocks that do not interact; None where one falls short.
 
@@ -138,7 +142,7 @@ def _slope_series(
     points: Tensor,
     weights: Array,
     columns: Sequence[int],
-    windows: Sequence[Window],
+    windows: Sequence[Interval],
     degree: int,
 ) -> Array:
     nodes = chebyshev.chebpts1(degree + 1)
@@ -158,7 +162,7 @@ def _slope_series(
 
 
 def from_series(
-    series: Array, window: Window, known: tuple[float, float], direct: Callable[[Tensor], Tensor]
+    series: Array, window: Interval, known: tuple[float, float], direct: Callable[[Tensor], Tensor]
 ) -> Callable[[Tensor], Tensor]:
     """The field that has one ``known`` (x, value): the series in its window, else ``direct``."""
     offset = known[1] - chebyshev.chebval(window.unit(np.array(known[0])), series)

@@ -59,7 +59,7 @@ class Picture:
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     title: str
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
@@ -77,7 +77,7 @@ class Section:
     warnings: list[str] = field(default_factory=list)
     claims: list[Judged] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
-    tables: list[Table] = field(default_factory=list)
+    tables: list[TextTable] = field(default_factory=list)
 
 
 def counts(claims: Sequence[Judged]) -> dict[str, str]:

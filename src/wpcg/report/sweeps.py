@@ -19,7 +19,7 @@ from wpcg.pipeline.record import folders
 from wpcg.plots import style
 from wpcg.plots import sweep as drawings
 from wpcg.report import baselines, curves
-from wpcg.report.page import Picture, Section, Table
+from wpcg.report.page import Picture, Section, TextTable
 from wpcg.report.runs import Run, Runs, Sweep
 
 AXES = {
@@ -44,7 +44,7 @@ def of_sweep(sweep: Sweep, root: Path) -> Section:
     section.commands.append(command(sweep))
     rankings = rank([overview.trial_of(run.swept, run.folder, run.status) for run in sweep.runs])
     section.text += "".join(f" {line}" for r in rankings for line in r.verdict())
-    section.tables[:0] = [Table(f"{r.title}. {overview.LEGEND}", *r.table()) for r in rankings]
+    section.tables[:0] = [TextTable(f"{r.title}. {overview.LEGEND}", *r.table()) for r in rankings]
     for name, draw in drawings.figures(rankings).items():
         if (kind := name.partition("-")[0]) != "comparison":  # the section has fuller curves
             caption = drawings.CAPTIONS[kind]
@@ -123,9 +123,11 @@ def _section(name: str, title: str, keys: Sequence[str], groups: Groups, root: P
     ]
     if remarks:
         header = ["run", "status", "message"]
-        section.tables.append(Table("Failures and warnings", header, remarks, len(remarks) > 20))
+        section.tables.append(
+            TextTable("Failures and warnings", header, remarks, len(remarks) > 20)
+        )
     rows = list(settings(everything).items())
-    section.tables.append(Table("Settings", ["key", "values"], rows, folded=True))
+    section.tables.append(TextTable("Settings", ["key", "values"], rows, folded=True))
     return section
 
 
@@ -136,7 +138,7 @@ def _figures(run: Run) -> dict[str, float]:
     return {key: float(value) for key, value in found.items()}
 
 
-def _results(keys: Sequence[str], groups: Groups) -> Table:
+def _results(keys: Sequence[str], groups: Groups) -> TextTable:
     frames = [
         pd.DataFrame([_figures(run) for run in runs if run.status in folders.USABLE])
         for runs in groups.values()
@@ -147,7 +149,7 @@ def _results(keys: Sequence[str], groups: Groups) -> Table:
         for (values, runs), frame in zip(groups.items(), frames, strict=True)
     ]
     title = "Last values (mean ± sd over seeds, without runs that diverged or failed)"
-    return Table(title, [*keys, "runs", *columns], rows)
+    return TextTable(title, [*keys, "runs", *columns], rows)
 
 
 def _spread(frame: pd.DataFrame, column: str) -> str:

@@ -170,3 +170,10 @@ def test_an_accuracy_beyond_the_map_is_reported():
     problem = wpcg.Problem([wpcg.Block("x", dim=2)], lambda x: (x.exp() - x).sum(-1))
     result = wpcg.minimize(problem, solver=wpcg.Kernel(accuracy=1e-6), tolerance=1e-3)
     assert result.status == "max_iterations" and "a finer solve" in result.message
+
+
+def test_the_search_does_not_leap_over_a_narrow_well():
+    def potential(x):  # 99.7% of the mass is in the second term
+        return -torch.logaddexp(-x.square().sum(-1) / 2, 8 - 2 * (x - 5).square().sum(-1))
+
+    assert "mass near (5, 5, 5)" in fit(potential).message

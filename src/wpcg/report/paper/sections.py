@@ -11,7 +11,7 @@ from wpcg.pipeline import console
 from wpcg.pipeline.record.folders import HOUSEKEEPING
 from wpcg.report import sweeps as tables
 from wpcg.report.criteria import Finding
-from wpcg.report.page import Judged, Picture, Section, Table
+from wpcg.report.page import Judged, Picture, Section, TextTable
 from wpcg.report.paper import EXPERIMENTS, PRESETS, STUDIES
 from wpcg.report.paper.study import Claim, Evidence, Study
 from wpcg.report.runs import Sweep
@@ -91,7 +91,7 @@ def _section(study: Study, sweeps: Mapping[str, Sweep], root: Path) -> Section:
     rest = sorted(key for key in keys if key not in (*main, "ρ*"))
     for title, names in (("Settings", main), ("All other settings", rest)):
         rows = [[key, *(values.get(key, "") for values in found.values())] for key in names]
-        section.tables.append(Table(title, ["", *found], rows, folded=names is rest))
+        section.tables.append(TextTable(title, ["", *found], rows, folded=names is rest))
     return section
 
 

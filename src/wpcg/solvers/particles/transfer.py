@@ -57,14 +57,19 @@ def _lowest_well(swarm: Swarm, j: int, rng: np.random.Generator) -> tuple[Array,
     unit = np.resize([swarm.units[j], max(swarm.units[j], swarm.length)], STARTS)
     reach = unit[:, None] * multistart.radii(STARTS, *REACH)
     starts = swarm.inside(j, x.mean(0) + reach * rng.normal(size=(STARTS, x.shape[1])))
-    box = swarm.energy.boxes[j]
+    box, scale = swarm.energy.boxes[j], swarm.units[j]
+
+    def restrict(at: Array, move: Array) -> Array:
+        move = scale * multistart.shortened((at - x.mean(0)) / scale, move / scale)
+        return np.where(box.periodic, move, box.clip(at + move) - at)
+
     try:
         found = multistart.lbfgs(
             lambda at: swarm.energy.field(j, swarm.points, box.wrap(at)),
             starts,
             CALLS,
             strides=reach / 4,
-            restrict=lambda at, move: np.where(box.periodic, move, box.clip(at + move) - at),
+            restrict=restrict,
         )
     except (ValueError, RuntimeError, OverflowError):  # a user's V may refuse far points
         return x[0], np.inf

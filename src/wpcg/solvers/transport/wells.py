@@ -87,7 +87,9 @@ class _Whitened:
         dim, reach = len(self.centre), multistart.radii(STARTS, *REACH)
         headings = as_array(torch.nn.functional.normalize(even_normal(STARTS, dim)))
         starts = headings * reach * math.sqrt(dim)
-        found = multistart.lbfgs(function, starts, CALLS, strides=reach / 4)
+        found = multistart.lbfgs(
+            function, starts, CALLS, strides=reach / 4, restrict=multistart.shortened
+        )
         return self.centre.new_tensor(found.points), self.centre.new_tensor(found.values)
 
     def log_volume(self, white: Tensor, temperature: float) -> Tensor:

@@ -35,9 +35,12 @@ class Approximation:
     complete: bool
 
     @property
-    def by_wpcg(self) -> bool:
-        """Whether a map holds a step of WPCG. Only one that raised the ELBO leaves splines."""
-        return any(isinstance(layer, Splines) for fit in self.fits for layer in fit.map.layers)
+    def method(self) -> str:
+        """What made the maps. Only a step of WPCG that raised the ELBO leaves splines."""
+        kinds = {type(layer) for fit in self.fits for layer in fit.map.layers}
+        if Splines in kinds:
+            return "WPCG"
+        return "Laplace approximation" + " with a reparametrisation" * (not kinds <= {Affine})
 
     def mixture(self, defensive: bool = False) -> Mixture:
         fits = self.fits + self.defensive * defensive

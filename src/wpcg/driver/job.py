@@ -39,6 +39,21 @@ class Archive:
     header: Mapping[str, Any] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class Outline:
+    """How a dashboard describes a stored run: the answer first, and what is beside it last."""
+
+    verdict: str
+    message: str
+    warnings: Sequence[str] = ()
+    table: str | None = None  # the CSV file of the answer
+    columns: Mapping[str, str] | None = None  # the headings of those to show; None shows all
+    figures: Sequence[str] = ()  # that come before the others
+    aside: str = ""
+    aside_figures: Sequence[str] = ()
+    doubtful: bool = False  # whether the verdict must stand in the run's name too
+
+
 class Context(Protocol):
     """What a run offers its job."""
 
@@ -185,6 +200,15 @@ class Job(ABC):
     def shortfall(self, result: "Result") -> str | None:
         """A last warning, for a result that stopped early."""
         return None
+
+    def title(self, record: Mapping[str, Any]) -> str | None:
+        """A name for the run of this record, ended or not, if its config is one for this job."""
+        return None
+
+    def outline(self, record: Mapping[str, Any]) -> Outline:
+        """What ``describe`` says, from a run's record alone. That may be an earlier release's."""
+        message = record.get("message", "under way")
+        return Outline(record["status"], message, record.get("warnings", ()))
 
     # Compare
 

@@ -3,11 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 from typing import TYPE_CHECKING, Any
 
 from wpcg.core.errors import MeanFieldCaveat, check_count, check_positive
 from wpcg.core.printing import head, named_values
-from wpcg.driver.job import SUMMARY_TABLE, Archive, Context, Figures, Minimize, Tables, paragraphs
+from wpcg.driver.job import (
+    SUMMARY_TABLE,
+    Archive,
+    Context,
+    Figures,
+    Minimize,
+    Outline,
+    Tables,
+    paragraphs,
+)
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,6 +31,7 @@ MEAN_FIELD_TABLE = "mean_field.csv"
 MOST_DRAWS = 10**7  # 80 MB a parameter
 MOST_ERRORS = 5  # standard errors between two posteriors; chance gives that once in a million
 TAIL_ERROR = 3  # the standard error of a 2.5% quantile, in those of a mean
+_PASSED, _FAILED = "every check passed", "NOT RELIABLE"
 _NARROW = "(its sds leave out the correlations)"
 
 
@@ -149,6 +160,33 @@ class Infer(Minimize):
             return f"Mean field has not converged. {result.message}"
         return super().shortfall(result)
 
+    def title(self, record: Mapping[str, Any]) -> str | None:
+        """The data and the model, as in ``trial.csv: cured ~ dose``."""
+        keys = record.get("config", {}).get("problem", {})
+        if not (source := keys.get("data") or keys.get("file")):
+            return None
+        model = keys.get("formula") or keys.get("function") or keys.get("target")
+        name = PurePath(str(source).removeprefix("example:")).name + f": {model}" * bool(model)
+        return f"{name} ({keys['family']})" if keys.get("family") else name
+
+    def outline(self, record: Mapping[str, Any]) -> Outline:
+        fit, facts = super().outline(record), record["info"]["posterior"]
+        solve = f"{fit.verdict}: {fit.message}"
+        if facts["method"] is None:
+            message = f"There is only the mean-field solution {_NARROW}. Its status is {solve}"
+            return Outline("NO POSTERIOR", message, fit.warnings, doubtful=True)
+        return Outline(
+            verdict=_PASSED if facts["reliable"] else _FAILED,
+            message=f"the posterior, by {facts['method']}",
+            warnings=[w for w in fit.warnings if w not in facts.get("moot_warnings", ())],
+            table=SUMMARY_TABLE,
+            columns={"mean": "mean", "sd": "sd", **_ends(facts["level"]), "ess": "ess"},
+            figures=["posterior"],
+            aside=f"Mean-field solution, not the posterior {_NARROW}. Its status is {solve}",
+            aside_figures=["marginals", "convergence"],
+            doubtful=not facts["reliable"],
+        )
+
     def numbers(self, result: "Result") -> dict[str, Any]:
         draws = result.posterior.draws if result.posterior else {}
         return {f"the posterior of {name}": values for name, values in draws.items()}
@@ -163,11 +201,15 @@ def _metrics(posterior: "Posterior | None") -> dict[str, float]:
     return {f"posterior_{name}": value for name, value in ({"reliable": 0.0} | checks).items()}
 
 
+def _ends(level: float) -> dict[str, str]:
+    return {"lower": f"{50 - 50 * level:.4g}%", "upper": f"{50 + 50 * level:.4g}%"}
+
+
 def _describe(posterior: "Posterior", level: float) -> str:
-    ends = {"lower": f"{50 - 50 * level:.4g}%", "upper": f"{50 + 50 * level:.4g}%"}
+    ends = _ends(level)
     names, columns = posterior.statistics(level)
     columns = {ends.get(k, k): v.round() if k == "ess" else v for k, v in columns.items()}
-    verdict = "every check passed" if posterior.reliable else "NOT RELIABLE, see the warnings"
+    verdict = _PASSED if posterior.reliable else f"{_FAILED}, see the warnings"
     lines = [f"Posterior, by {posterior.method}: {verdict}", head(names, columns, SUMMARY_TABLE)]
     return "\n".join(filter(None, [*lines, named_values(posterior.checks())]))
 

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wpcg.driver.job import USABLE, Archive, Context, Figures, Job, Tables, paragraphs
+from wpcg.driver.job import USABLE, Archive, Context, Figures, Job, Outline, Tables, paragraphs
 
 if TYPE_CHECKING:
     from wpcg.applications.species.flows.flow import Flow
@@ -101,6 +101,17 @@ class Evolve(Job):
     def describe(self, result: "Result") -> str:
         lines = [f"{result.info['flow']}: {result.message}", *self.body(result)]
         return paragraphs(lines, result.notes)
+
+    def title(self, record: Mapping[str, Any]) -> str | None:
+        times = record.get("config", {}).get("evolve", {}).get("times")
+        if not times:
+            return None
+        last = max(times) if isinstance(times, list) else times
+        return f"{record['choices']['problem']} flow to t = {last:g}"
+
+    def outline(self, record: Mapping[str, Any]) -> Outline:
+        verdict, plain = record["info"]["flow"], super().outline(record)
+        return replace(plain, verdict=verdict, table="flow.csv", figures=["marginals"])
 
 
 def _last_state(problem: "Problem", flow: "Flow") -> "Result":

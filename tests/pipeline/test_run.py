@@ -154,12 +154,13 @@ def test_an_animation_is_drawn(cli):
     assert (only(run_folders()) / "figures/animation.gif").read_bytes().startswith(b"GIF")
 
 
-def test_a_change_to_the_users_code_is_a_new_run(cli):
+def test_a_change_to_the_users_code_is_a_new_run(cli, monkeypatch):
     source = (
         "from wpcg.problems.gaussian import gaussian as g\ndef make(**keys): return g(**keys)\n"
     )
     for edit in ("", "# edited\n"):
         Path("edited_problem.py").write_text(source + edit)
+        monkeypatch.delitem(sys.modules, "edited_problem", raising=False)  # as in a new command
         assert "Skipped" not in cli("run", *SDE, *OFFLINE, "problem._target_=edited_problem.make")
     assert len({summary(folder)["code"] for folder in run_folders()}) == 2
 

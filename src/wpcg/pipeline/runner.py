@@ -22,7 +22,7 @@ from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.context import RunContext
 from wpcg.pipeline.record import folders, outputs, provenance, storage
-from wpcg.pipeline.record.files import digest, slug, to_json
+from wpcg.pipeline.record.files import checksum, digest, slug, to_json
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.resume import LockedRun, lock_run
 
@@ -39,6 +39,8 @@ class Ending:
     skipped: bool = False
     bad_input: bool = False
     result: Result | None = None
+    seal: str | None = None  # the checksum of summary.json, taken under the run's lock
+    data_hash: str | None = None
 
 
 @dataclass
@@ -95,7 +97,7 @@ class Runner:
             longer = None if isinstance(options["step"], Auto) else solver.set_step_iterations
             options["iterations"] = longer or solver.default_iterations
         limit = options["iterations"]
-        code = provenance.code_version(map(settings.target, GROUPS))
+        code = provenance.code_version(getattr(settings, g)["_target_"] for g in GROUPS)
         identity = {"data_hash": problem.data_hash, "code": code}
         identity["id"] = key = digest(settings.essentials(problem), identity)
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
@@ -192,7 +194,10 @@ class Runner:
         wanted = not self.in_sweep if self.settings.figures is None else self.settings.figures
         if wanted and result.status != "interrupted" and not signals.received:
             outputs.draw_figures(folder, self._job, result, self.warn)
-        return Ending(result.status, result.message, folder, skipped, result=result)
+        ending = Ending(result.status, result.message, folder, skipped, result=result)
+        ending.seal = checksum(folder / folders.SUMMARY)
+        ending.data_hash = folders.read_summary(folder)["data_hash"]
+        return ending
 
     def _inputs(self) -> dict[str, bytes]:
         known = {key: self._record.get(key) for key in ("threads", "data_hash", "code")}

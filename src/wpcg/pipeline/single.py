@@ -16,7 +16,6 @@ from wpcg.pipeline.config.compose import choices_of, plain, plain_errors, settin
 from wpcg.pipeline.config.hydra_internals import Callbacks
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.record import folders
-from wpcg.pipeline.record.files import checksum
 from wpcg.pipeline.tracking.tracker import Trackers
 
 if TYPE_CHECKING:
@@ -70,9 +69,8 @@ class SingleRun:
         root = self.destination.root
         with plain_errors():
             tree, place = plain(self.config), self._place()
-        identity = (tree, choices_of(self.config.hydra), place)
-        path = receipts.path_for(root, *identity)
-        if path and tree.get("force", False) is False and (receipt := receipts.read(path)):
+        slot = receipts.slot_for(root, tree, choices_of(self.config.hydra), place)
+        if slot and tree.get("force", False) is False and (receipt := slot.read()):
             for warning in receipt.warnings:
                 console.warn(warning)
             console.say(f"{SKIPPED}\n{receipt.answer}")
@@ -80,14 +78,12 @@ class SingleRun:
             return receipt.status, False
 
         ending = self._solve(place)
-        whole = ending.result and ending.status != "interrupted" and not signals.received
-        # The second look finds a file that changed while the run read it.
-        if whole and ending.folder and path and path == receipts.path_for(root, *identity):
-            with suppress(OSError, ValueError):  # ValueError: a folder on another drive
+        whole = ending.status != "interrupted" and not signals.received
+        if slot and whole and ending.folder and ending.seal:
+            with suppress(ValueError):  # a folder on another drive
                 where = os.path.relpath(ending.folder, root)
-                seal = checksum(ending.folder / folders.SUMMARY)
                 said = (ending.status, self._answer, self._warnings)
-                receipts.write(path, receipts.Receipt(where, seal, *said))
+                slot.write(receipts.Receipt(where, ending.seal, *said), ending.data_hash)
         return ending.status, ending.bad_input
 
     def _solve(self, place: Path | None) -> "Ending":

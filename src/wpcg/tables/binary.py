@@ -5,13 +5,13 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
 from typing import IO
 
 import pandas as pd
 
 from wpcg.core.errors import InputError
 from wpcg.tables.arrays import check_size
+from wpcg.tables.files import Source
 from wpcg.tables.layout import HEAD, Options, Rows, decimal_marks, find_layout, tidy
 from wpcg.tables.table import Table, as_table, listed
 from wpcg.tables.words import fold, label
@@ -19,7 +19,7 @@ from wpcg.tables.words import fold, label
 MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook's cells take many times that as Python objects
 
 
-def read_parquet(path: Path) -> Table:
+def read_parquet(path: Source) -> Table:
     """The table in a Parquet file; its size is checked from the metadata first."""
     with _reading(path, "Parquet"), path.open("rb") as file:
         from pyarrow.parquet import ParquetFile
@@ -33,7 +33,7 @@ def read_parquet(path: Path) -> Table:
     return replace(as_table(frame), source=path.name)
 
 
-def read_excel(path: Path, options: Options) -> Table:
+def read_excel(path: Source, options: Options) -> Table:
     """The table on a workbook's one sheet, or on the one with the expected columns."""
     with _reading(path, "an Excel workbook"), path.open("rb") as file:
         engine = _engine(file, path.name)
@@ -63,7 +63,7 @@ def read_excel(path: Path, options: Options) -> Table:
 
 
 @contextmanager
-def _reading(path: Path, kind: str) -> Iterator[None]:
+def _reading(path: Source, kind: str) -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep

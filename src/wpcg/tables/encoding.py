@@ -6,10 +6,10 @@ import gzip
 import io
 import lzma
 from collections.abc import Iterator
-from pathlib import Path
 from typing import IO, cast
 
 from wpcg.core.errors import InputError
+from wpcg.tables.files import Source
 from wpcg.tables.words import fold
 
 STRAY = 0.05  # the share of NUL bytes up to which a file is taken for damaged text
@@ -28,24 +28,24 @@ _CODE_PAGES = (
 _LATIN = ("cp1252", "cp1250", "mac_roman", "cp850")
 
 
-def open_bytes(path: Path) -> IO[bytes]:
+def open_bytes(path: Source) -> IO[bytes]:
     """The file's content, through gzip, bzip2 or xz if it starts as they do."""
     with path.open("rb") as file:
         start = file.read(10)
     if start.startswith(b"\x1f\x8b"):
-        return cast(IO[bytes], gzip.open(path))
+        return cast(IO[bytes], gzip.open(path.open()))
     if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
-        return bz2.open(path)
-    return lzma.open(path) if start.startswith(b"\xfd7zXZ") else path.open("rb")
+        return bz2.open(path.open())
+    return lzma.open(path.open()) if start.startswith(b"\xfd7zXZ") else path.open("rb")
 
 
-def chunks(path: Path) -> Iterator[bytes]:
+def chunks(path: Source) -> Iterator[bytes]:
     with open_bytes(path) as file:
         while chunk := file.read(2**20):
             yield chunk
 
 
-def find_encoding(path: Path, given: str | None, hints: set[str]) -> tuple[str, list[str]]:
+def find_encoding(path: Source, given: str | None, hints: set[str]) -> tuple[str, list[str]]:
     """The encoding, and a note if it is a guess. ``hints`` are names that the text should hold."""
     if given is not None:
         try:
@@ -76,7 +76,7 @@ def find_encoding(path: Path, given: str | None, hints: set[str]) -> tuple[str, 
     return "utf-8-sig", []
 
 
-def _refuse_nul(path: Path) -> None:
+def _refuse_nul(path: Source) -> None:
     """The parser would silently cut a cell short at one."""
     line = 1
     for chunk in chunks(path):
@@ -88,7 +88,7 @@ def _refuse_nul(path: Path) -> None:
         line += chunk.count(10)
 
 
-def _code_page(path: Path, hints: set[str]) -> str:
+def _code_page(path: Source, hints: set[str]) -> str:
     from charset_normalizer import from_bytes
 
     lines: dict[bytes, None] = {}
@@ -115,7 +115,7 @@ def _code_page(path: Path, hints: set[str]) -> str:
     return pages[0] if guess is None else guess.encoding
 
 
-def _check_mixture(path: Path, sample: bytes) -> None:
+def _check_mixture(path: Source, sample: bytes) -> None:
     """Any code page would garble a file that is UTF-8 but for a few bytes."""
     letters = [c for c in sample.decode(errors="replace") if not c.isascii()]
     if 3 * letters.count("\ufffd") < len(letters):

@@ -8,14 +8,14 @@ from os import PathLike
 
 from wpcg.core.errors import InputError, check_choice, check_count
 from wpcg.tables.binary import read_excel, read_parquet
-from wpcg.tables.files import existing_file
+from wpcg.tables.files import Source
 from wpcg.tables.layout import Options
 from wpcg.tables.table import Table
 from wpcg.tables.text import read_text
 
 
 def read_table(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Source,
     *,
     sheet: str | int | None = None,
     header: bool | None = None,
@@ -49,7 +49,7 @@ def read_table(
             raise InputError(f"delimiter must be one character, tab or space; not {delimiter!r}.")
     names = (expect,) if isinstance(expect, str) else tuple(expect)
     options = Options(sheet, header, skip_rows, skip_footer, delimiter, decimal, encoding, names)
-    file = existing_file(path)
+    file = path if isinstance(path, Source) else Source(path)
     try:
         with file.open("rb") as stream:
             start = stream.read(4)
@@ -59,4 +59,4 @@ def read_table(
             raise InputError(f"sheet is set, but {file.name} is not a workbook.")
         return read_parquet(file) if start == b"PAR1" else read_text(file, options)
     except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise InputError(f"{file} cannot be read: {error}") from error
+        raise InputError(f"{file.path} cannot be read: {error}") from error

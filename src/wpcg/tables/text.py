@@ -9,7 +9,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import IO, Any
 
 import pandas as pd
@@ -18,6 +17,7 @@ from wpcg.core import limits
 from wpcg.core.errors import InputError
 from wpcg.tables.arrays import check_size
 from wpcg.tables.encoding import chunks, find_encoding, open_bytes
+from wpcg.tables.files import Source
 from wpcg.tables.layout import HEAD, Options, Rows, decimal_marks, find_layout, tidy, too_long
 from wpcg.tables.table import Table
 from wpcg.tables.words import clean
@@ -26,7 +26,7 @@ SAMPLE = 2**22  # characters looked at to find the layout
 DELIMITERS = ("\t", ";", "|", ",")  # in a tie a comma loses, since it may be a decimal mark
 
 
-def read_text(path: Path, options: Options) -> Table:
+def read_text(path: Source, options: Options) -> Table:
     """The table in a text file."""
     encoding, notes = find_encoding(path, options.encoding, options.hints)
     try:
@@ -41,7 +41,7 @@ def read_text(path: Path, options: Options) -> Table:
         ) from error
 
 
-def _read(path: Path, options: Options, encoding: str, notes: list[str]) -> Table:
+def _read(path: Source, options: Options, encoding: str, notes: list[str]) -> Table:
     source = path.name
     with _open(path, encoding) as file:
         sample = file.read(SAMPLE).lstrip("\ufeff")
@@ -80,11 +80,7 @@ def _read(path: Path, options: Options, encoding: str, notes: list[str]) -> Tabl
     frame, more, kept = tidy(body, layout, options, source)
     # A small file is remembered, so that the table outlives it.
     whole = len(sample) < SAMPLE - 1
-    again = (
-        partial(io.StringIO, sample)
-        if whole
-        else partial(_open, path.absolute(), encoding, _stamp(path))
-    )
+    again = partial(io.StringIO, sample) if whole else partial(_open, path, encoding)
     spelling = _Spelling(again, delimiter, layout.start, settings, kept)
     return Table(
         frame, source, decimal, delimiter, layout.header is not None, (*notes, *more), spelling
@@ -110,13 +106,7 @@ class _Spelling:
         return text.set_axis(text.index + self.start + 1)
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
-
-
-def _open(path: Path, encoding: str, stamp: tuple[int, int] | None = None) -> IO[str]:
-    if stamp not in (None, _stamp(path)):
-        raise InputError(f"{path.name} has changed since it was read; read it again.")
+def _open(path: Source, encoding: str) -> IO[str]:
     return io.TextIOWrapper(open_bytes(path), encoding)
 
 
@@ -169,7 +159,7 @@ def _decimal(rows: Rows) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _check_length(path: Path, width: int) -> None:
+def _check_length(path: Source, width: int) -> None:
     """Count lines without holding them, unless the file is too small to pass a limit."""
     feeds = returns = size = 0
     for chunk in chunks(path):

@@ -13,7 +13,7 @@ from wpcg.applications.regression.base import RegressionModel
 from wpcg.applications.regression.build import build
 from wpcg.applications.regression.estimates.frames import tail_levels
 from wpcg.core.errors import InputError
-from wpcg.tables.files import existing_file, file_hash
+from wpcg.tables.files import Source, joint_hash
 from wpcg.tables.read import read_table
 from wpcg.tables.table import Table, listed
 
@@ -65,12 +65,13 @@ def table(
     if data is None:
         raise InputError("Name the table to fit: problem.data=my.csv problem.target=outcome")
     tail_levels(level)
-    files = [existing_file(path) for path in (data, predict) if path is not None]
+    files = [Source(path) for path in (data, predict) if path is not None]
     expected = [str(target)] if target is not None else _outcome_words(formula)
 
     @cache
     def read(**settings: Any) -> Table:
-        rows = read_table(data, **settings, expect=expected)
+        rows = read_table(files[0], **settings, expect=expected)
+        _ = files[0].sha256  # taken now, so that the file is free to change while the fit runs
         if target is None and formula is None:
             raise InputError(
                 f"Name the column to predict with problem.target: {listed(rows.columns, 20)}."
@@ -86,11 +87,11 @@ def table(
     if predict is not None:
         settings: Any = {"delimiter": delimiter, "decimal": decimal, "encoding": encoding}
         needed = spec.coding.formula.predictors
-        new = read_table(predict, sheet=predict_sheet, expect=needed, **settings)
+        new = read_table(files[1], sheet=predict_sheet, expect=needed, **settings)
         spec.new_rows(new)  # refuse a bad file early
         problem.notes += new.notes
-    problem.name, problem.level = files[0].stem.removesuffix(".csv"), level
-    problem.data_hash = file_hash(*files)
+    problem.name, problem.level = files[0].path.stem.removesuffix(".csv"), level
+    problem.data_hash = joint_hash(*(file.sha256 for file in files))
     problem.to_predict, problem.artifacts = new, problem.tables
     return problem
 

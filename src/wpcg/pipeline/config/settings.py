@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 from wpcg.core.errors import InputError, check_count, check_positive
+from wpcg.core.imports import keeping_source
 from wpcg.driver.job import Job
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments, unknown_key
@@ -192,7 +193,8 @@ class Settings(Destination):
                 f"list that names an existing {group}."
             )
         try:
-            target = pkgutil.resolve_name(str(name))
+            with keeping_source():
+                target = pkgutil.resolve_name(str(name))
         except (ImportError, AttributeError, ValueError, SyntaxError) as error:
             raise InputError(f"{group}._target_ {name} cannot be imported: {error}.") from error
         if not callable(target):

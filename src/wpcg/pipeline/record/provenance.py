@@ -2,8 +2,10 @@
 
 import hashlib
 import inspect
+import pkgutil
 import platform
 import subprocess
+import sys
 from collections.abc import Iterable
 from functools import cache
 from importlib import metadata
@@ -11,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import wpcg
+from wpcg.core.imports import source_of
 from wpcg.pipeline.record.files import digest
 
 _PACKAGE = Path(wpcg.__file__).resolve().parent
@@ -22,19 +25,28 @@ _LIBRARIES = ("torch", "numpy", "scipy", "pandas", "pot", "hydra-core", "mlflow"
 def package_version() -> str:
     """A hash of wpcg's source, but for ``report``, which only draws what is stored."""
     paths = [p for p in _PACKAGE.rglob("*.py") if p.relative_to(_PACKAGE).parts[0] != "report"]
-    return digest({p.relative_to(_PACKAGE).as_posix(): _source_hash(p) for p in paths})
+    return digest({p.relative_to(_PACKAGE).as_posix(): _source_hash(p.read_bytes()) for p in paths})
 
 
-def code_version(targets: Iterable[object]) -> str:
-    """``package_version``, mixed with the file of any ``_target_`` that is the user's own."""
-    modules = (inspect.getmodule(target) for target in targets if target)
-    files = [Path(file).resolve() for m in modules if (file := getattr(m, "__file__", None))]
-    own = [_source_hash(file) for file in files if not file.is_relative_to(_PACKAGE)]
-    return digest(package_version(), own) if own else package_version()
+def code_version(targets: Iterable[str | None]) -> str:
+    """``package_version``, mixed with the source that ran for any ``_target_`` of the user's own.
+
+    That is the module which the target names, and the one which defines it.
+    """
+    modules = {}
+    for target in filter(None, targets):
+        named = target.partition(":")[0]
+        while named and named not in sys.modules:
+            named = named.rpartition(".")[0]
+        for module in (sys.modules.get(named), inspect.getmodule(pkgutil.resolve_name(target))):
+            file = getattr(module, "__file__", None)
+            if module and file and not Path(file).resolve().is_relative_to(_PACKAGE):
+                modules[file] = _source_hash(source_of(module))
+    return digest(package_version(), [*modules.values()]) if modules else package_version()
 
 
-def _source_hash(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
+def _source_hash(source: bytes) -> str:
+    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()
 
 
 @cache

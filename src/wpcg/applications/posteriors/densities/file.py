@@ -2,10 +2,10 @@
 
 import hashlib
 import inspect
-import runpy
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,17 @@ from wpcg.applications.posteriors.densities.build import (
 )
 from wpcg.applications.posteriors.densities.runtime import Precision, explain
 from wpcg.core.errors import InputError
+from wpcg.core.imports import SourceLoader, keeping_source, source_of
 from wpcg.core.links import Link
 from wpcg.core.problem import Problem
-from wpcg.tables.files import existing_file, file_hash
+from wpcg.tables.files import Source, existing_file, joint_hash
 from wpcg.tables.read import read_table
 from wpcg.tables.table import listed
 
 _MODULE = "wpcg_model_file"
 
 
+@keeping_source()
 def model_file(
     file: str | None = None,
     function: str | None = None,
@@ -52,8 +54,8 @@ def model_file(
     """
     if file is None:
         raise InputError("Name the model: problem.file=my_model.py problem.function=log_density")
-    files = [existing_file(path).resolve() for path in (file, data) if path is not None]
-    name, found = _choose(_run(files[0]), function, files[0].name)
+    path, source = existing_file(file).resolve(), None if data is None else Source(data)
+    name, found = _choose(vars(module := _run(path)), function, path.name)
     known, required, takes_any = signature(found)
     parameters, arguments = parameters or {}, arguments or {}
     if not takes_any and (unknown := [key for key in arguments if key not in known]):
@@ -61,7 +63,8 @@ def model_file(
     if both := [key for key in arguments if key in parameters]:
         raise InputError(f"{both[0]!r} is in both parameters and arguments.")
     others = [key for key in known if key not in parameters and key not in arguments]
-    table = None if data is None else read_table(data, expect=others)
+    table = None if source is None else read_table(source, expect=others)
+    hashes = [_hash(module), *([source.sha256] if source else [])]
     given, notes = bind(others, table)
     missing = [key for key in required if key in others and key not in given]
     tensors = given | {key: as_data(value) for key, value in arguments.items()}
@@ -80,23 +83,27 @@ def model_file(
     else:
         problem = _built(name, found, given | arguments)
     problem.notes = (*notes, *problem.notes)
-    problem.name = files[0].stem
-    problem.data_hash = _fingerprint(problem, [*files, *_neighbours(files[0])])
+    problem.name = path.stem
+    problem.data_hash = _fingerprint(problem, [*hashes, *map(_hash, _neighbours(path))])
     return problem
 
 
-def _run(file: Path) -> dict[str, Any]:
+def _run(file: Path) -> ModuleType:
     if str(file.parent) not in sys.path:
         sys.path.append(str(file.parent))  # so that it can import the files beside it
-    dtype = torch.get_default_dtype()
+    dtype, loader = torch.get_default_dtype(), SourceLoader(_MODULE, str(file))
+    sys.modules[_MODULE] = module = ModuleType(_MODULE)  # a dataclass looks its module up
+    module.__file__, module.__loader__ = str(file), loader
     try:
         with Precision(torch.zeros((), dtype=torch.float64)):  # or its data would be rounded
-            return runpy.run_path(str(file), run_name=_MODULE)
+            loader.exec_module(module)
+        return module
     except (Exception, SystemExit) as error:
         undecodable = "null bytes" in str(error) or "codec can't decode" in str(error)
         advice = " Save it with the encoding UTF-8." if undecodable else ""
         raise InputError(f"Running {file} raised {explain(error)}.{advice}") from error
     finally:
+        sys.modules.pop(_MODULE, None)
         if torch.get_default_dtype() != dtype:  # the file changed it
             torch.set_default_dtype(dtype)
 
@@ -126,13 +133,17 @@ def _built(name: str, function: Callable[..., Any], arguments: dict[str, Any]) -
     return problem
 
 
-def _neighbours(file: Path) -> list[Path]:
+def _neighbours(file: Path) -> list[ModuleType]:
     """The imported modules that lie beside ``file``."""
-    paths = {getattr(module, "__dict__", {}).get("__file__") for module in sys.modules.values()}
-    return [path for path in sorted(file.parent.glob("*.py")) if str(path) in paths]
+    modules = {getattr(m, "__dict__", {}).get("__file__"): m for m in sys.modules.values()}
+    return [modules[str(p)] for p in sorted(file.parent.glob("*.py")) if str(p) in modules]
 
 
-def _fingerprint(problem: Problem, files: list[Path]) -> str:
+def _hash(module: ModuleType) -> str:
+    return hashlib.sha256(source_of(module)).hexdigest()
+
+
+def _fingerprint(problem: Problem, hashes: list[str]) -> str:
     """Of the files, and of V at fixed points: the user's code may read data that we never see."""
     generator = np.random.default_rng(0)
     scores = [
@@ -143,5 +154,5 @@ def _fingerprint(problem: Problem, files: list[Path]) -> str:
         values = problem.potential(*map(torch.from_numpy, points)).flatten().tolist()
     except Exception:  # minimize says what is wrong with it
         values = []
-    text = " ".join([file_hash(*files), problem.data_hash or "", *(f"{v:.11e}" for v in values)])
+    text = " ".join([joint_hash(*hashes), problem.data_hash or "", *(f"{v:.11e}" for v in values)])
     return hashlib.sha256(text.encode()).hexdigest()

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from wpcg.applications.posteriors.inference.adaptation import DualAveraging, refit
-from wpcg.applications.posteriors.inference.transport import Mixture
+from wpcg.applications.posteriors.inference.transport import Affine, Mixture, TransportMap
 from wpcg.applications.posteriors.inference.work import Evaluator
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot, attributes
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,32 @@ class HamiltonianChains:
         self.step, self.length = 0.5 * density.dim**-0.25, math.pi / 2
         self.longest = self.length  # the length that would serve if the support had no edge
         self.outside = 0.0  # the share of the last trajectories that left the support
+        self._given = [layer for transport in mixture.maps for layer in transport.layers]
         self.use(mixture)
+
+    def snapshot(self) -> Snapshot:
+        """A layer of a map is either one of those given, named by its place, or a refitted one."""
+        places = {id(layer): k for k, layer in enumerate(self._given)}
+        tuned = attributes(self, "step", "length", "longest", "outside")
+        return {
+            "own": tuned | attributes(self, "z", "u", "mode", "value", "slope", "score", "share"),
+            "work": attributes(self.density, "calls", "points"),
+            "rng": self.rng.bit_generator.state,
+            "maps": [
+                [places[id(x)] if id(x) in places else attributes(x, "shift", "matrix") for x in m]
+                for m in (transport.layers for transport in self.mixture.maps)
+            ],
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        vars(self).update(snapshot["own"])
+        vars(self.density).update(snapshot["work"])
+        self.rng.bit_generator.state = snapshot["rng"]
+        maps = [
+            TransportMap(tuple(self._given[x] if isinstance(x, int) else Affine(**x) for x in m))
+            for m in snapshot["maps"]
+        ]
+        self.mixture = Mixture(maps, self.mixture.shares)
 
     def use(self, mixture: Mixture) -> None:
         """Change the maps, and keep each chain's z."""

@@ -17,6 +17,7 @@ from wpcg.applications.posteriors.inference.thinning import (
 from wpcg.applications.posteriors.inference.transport import Mixture
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot, attributes
 
 FEWEST_TRANSITIONS = 8  # on which the checks can be computed
 
@@ -90,6 +91,19 @@ class HmcSampler(Sampler[HmcRun]):
 
     def state(self) -> list[Array]:
         return [self.chains.z]
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "own": attributes(self, "targets", "spent_tuning"),
+            "chains": self.chains.snapshot(),
+            "sites": np.vstack([self.chains.z[:0], *self.divergences]),
+            "ends": np.cumsum([len(sites) for sites in self.divergences], dtype=int),
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        vars(self).update(snapshot["own"])
+        self.chains.restore(snapshot["chains"])
+        self.divergences = np.split(snapshot["sites"], snapshot["ends"])[:-1]
 
     def exhausted(self) -> bool:
         return len(self.divergences) >= FEWEST_TRANSITIONS and self.spent > 1

@@ -1,12 +1,15 @@
 """The loop that warms up Markov chains, and then runs them until they pass their checks."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import astuple, dataclass
 from typing import Generic, TypeVar
 
 import numpy as np
 
+from wpcg.core import snapshots
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot
 
 R = TypeVar("R")
 
@@ -53,6 +56,14 @@ class Sampler(ABC, Generic[R]):
     def next_plan(self, run: R, last: Plan) -> Plan | None:
         """None if the run is good enough, or if no more work would be worth it."""
 
+    @abstractmethod
+    def snapshot(self) -> Snapshot:
+        """All that has changed since it was made, the random state included."""
+
+    @abstractmethod
+    def restore(self, snapshot: Snapshot) -> None:
+        """Take up the snapshot of a sampler that was made in the same way."""
+
     def exhausted(self) -> bool:
         """Whether to cut the present plan short."""
         return False
@@ -60,12 +71,23 @@ class Sampler(ABC, Generic[R]):
 
 def run_chains(sampler: Sampler[R], windows: int, plan: Plan) -> R:
     """At most ``windows`` of warm-up, then ``plan`` and whichever plans follow from it."""
-    for window in range(windows):
+    store, warmed, draws = snapshots.current(), 0, list[Array]()
+    if saved := store.load("chains"):
+        sampler.restore(saved["sampler"])
+        warmed, plan, draws = saved["warmed"], Plan(*saved["plan"]), saved.pop("draws")
+
+    def offer(held: list[Array], warmed: int = windows) -> None:
+        place = {"warmed": warmed, "draws": held}
+        store.offer(
+            "chains", lambda: place | {"plan": astuple(plan), "sampler": sampler.snapshot()}
+        )
+
+    for window in range(warmed, windows):
         if sampler.warm_up(window):
             break
-    draws: list[Array] = []
+        offer([], window + 1)
     while True:
-        draws = _extended(sampler, draws, plan)
+        draws = _extended(sampler, draws, plan, offer)
         run = sampler.check(draws)
         if (new := sampler.next_plan(run, plan)) is None:
             return run
@@ -77,7 +99,9 @@ def run_chains(sampler: Sampler[R], windows: int, plan: Plan) -> R:
         del run  # it may hold hundreds of megabytes
 
 
-def _extended(sampler: Sampler[R], held: list[Array], plan: Plan) -> list[Array]:
+def _extended(
+    sampler: Sampler[R], held: list[Array], plan: Plan, offer: Callable[[list[Array]], None]
+) -> list[Array]:
     """``held`` and further states, up to the plan's length."""
     draws = [np.empty((len(x), plan.length, x.shape[1]), x.dtype) for x in sampler.state()]
     done = held[0].shape[1] if held else 0
@@ -89,4 +113,5 @@ def _extended(sampler: Sampler[R], held: list[Array], plan: Plan) -> list[Array]
         for part, x in zip(draws, sampler.state(), strict=True):
             part[:, done] = x
         done += 1
+        offer([part[:, :done] for part in draws])
     return [part[:, :done] for part in draws]

@@ -22,6 +22,7 @@ from wpcg.applications.regression.mixed.potential.working import (
     WorkingModel,
 )
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot, attributes
 
 BLOCK = 8  # coefficients moved at once: more cost fewer passes over the rows, but are refused more
 REFRESH = 200  # updates after which η is computed afresh
@@ -95,6 +96,19 @@ class LinearChains:
         for move in self._moves:
             move.tuning = tuning
 
+    def snapshot(self) -> Snapshot:
+        return {
+            "own": attributes(self, "theta", "fixed", "effects", "updates"),
+            "moves": [{k: v for k, v in vars(move).items() if k != "rng"} for move in self._moves],
+            "rng": self.rng.bit_generator.state,
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        vars(self).update(snapshot["own"])
+        self.rng.bit_generator.state = snapshot["rng"]
+        for move, tuned in zip(self._moves, snapshot["moves"], strict=True):
+            vars(move).update(tuned)
+
 
 class GeneralChains(LinearChains):
     """Chains for any family. Each proposal is made in the working model's normal scores."""
@@ -116,6 +130,7 @@ class GeneralChains(LinearChains):
         for fixed, effects in zip(self._fixed_moves, self._effect_moves, strict=True):
             self._moves += [*fixed, *effects.values()]
         self._sums, self._observed = np.zeros((3, model.rows)), 0
+        self._means: Array | None = None  # around which the working model was last refitted
 
     def _update(self, k: int, law: Conditional, prior: Prior) -> None:
         nest = law.part.nest
@@ -223,5 +238,20 @@ class GeneralChains(LinearChains):
 
     def adapt(self, thetas: Array) -> None:
         super().adapt(thetas)
-        self._use(WorkingModel.around(self.model, *(self._sums / self._observed)))
+        self._refit(self._sums / self._observed)
         self._sums, self._observed = np.zeros_like(self._sums), 0
+
+    def _refit(self, means: Array) -> None:
+        self._means = means
+        self._use(WorkingModel.around(self.model, *means))
+
+    def snapshot(self) -> Snapshot:
+        """It is taken between windows, when no states have been observed."""
+        rows = attributes(self._rows, "eta", "_loss")
+        return super().snapshot() | {"rows": rows, "means": self._means}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        vars(self._rows).update(snapshot["rows"])
+        if snapshot["means"] is not None:
+            self._refit(snapshot["means"])

@@ -12,6 +12,7 @@ from wpcg.applications.regression.mixed.gibbs.chains import BLOCK, GeneralChains
 from wpcg.applications.regression.mixed.potential.marginal import Mode
 from wpcg.applications.regression.mixed.potential.model import MixedModel
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot
 
 MOST_CELLS = 10**8  # in the draws of the effects: 400 MB
 DOUBLE_CELLS = 2 * 10**7  # above which they are kept as float32
@@ -148,6 +149,13 @@ class GibbsSampler(Sampler[GibbsRun]):
     def state(self) -> list[Array]:
         chains = self.chains
         return [chains.fixed, chains.theta, chains.effects.astype(self.dtype, copy=False)]
+
+    def snapshot(self) -> Snapshot:
+        return {"chains": self.chains.snapshot(), "recent": self.recent}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.chains.restore(snapshot["chains"])
+        self.recent = snapshot["recent"]
 
     def check(self, draws: list[Array]) -> GibbsRun:
         (fixed, theta, effects), model, settings = draws, self.chains.model, self.settings

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from wpcg.core.printing import head, named_values
+from wpcg.core.snapshots import Snapshots
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -66,6 +67,10 @@ class Context(Protocol):
     @property
     def progress(self) -> bool | None: ...
 
+    @property
+    def until(self) -> Mapping[str, Any]:
+        """Empty, or the ``info`` of an interrupted result, for a rerun that is to stop there."""
+
     def start(self) -> "Result":
         """The configured solve before its first iteration. It refuses bad settings."""
 
@@ -77,6 +82,13 @@ class Context(Protocol):
 
     def interruptible(self) -> AbstractContextManager[None]:
         """Only inside it do Ctrl-C and SIGTERM raise KeyboardInterrupt."""
+
+    def resumable(self) -> AbstractContextManager[None]:
+        """``interruptible``, and with ``snapshots`` as the current store."""
+
+    @property
+    def snapshots(self) -> Snapshots:
+        """Kept until the run has ended. One that is loaded repeats the warnings that led to it."""
 
     def optional(self, what: str) -> AbstractContextManager[None]:
         """An error inside it becomes a warning that ``what`` could not be made."""

@@ -69,21 +69,38 @@ class Infer(Minimize):
         if not self.infer:
             return context.minimize()
         from wpcg.applications.posteriors.inference.bayesian import BayesianModel
-        from wpcg.applications.posteriors.inference.infer import infer
 
         assert isinstance(problem, BayesianModel)
-        context.start()  # so that bad settings are refused before any work
+        start = context.start()  # so that bad settings are refused before any work
         posterior = None
-        with context.optional("The posterior"), context.interruptible():
+        with context.optional("The posterior"):
+            posterior = self._posterior(problem, context)
+        if posterior is not None:
+            context.preview(lambda: _describe(posterior, problem.level))
+        try:
+            result = context.minimize()
+        except KeyboardInterrupt:
+            if posterior is None:
+                raise
+            message = "Interrupted before the first iteration."
+            result = replace(start, status="interrupted", message=message, metrics={}, checkpoint=None)
+        if posterior is not None or result.status != "interrupted":
+            self._attach(result, posterior, problem.level)
+        return result
+
+    def _posterior(self, problem: "Problem", context: Context) -> "Posterior":
+        """It is on disk before it is shown, so no end of the process can lose what was seen."""
+        from wpcg.applications.posteriors.inference.infer import infer
+        from wpcg.applications.posteriors.inference.posterior import Posterior
+
+        if saved := context.snapshots.load("posterior"):
+            return Posterior.from_arrays(saved)
+        with context.resumable():
             posterior = infer(
                 problem, self.draws, context.seed, effort=self.effort, progress=context.progress
             )
-        if posterior is not None:
-            context.preview(lambda: _describe(posterior, problem.level))
-        result = context.minimize()
-        if result.status != "interrupted":
-            self._attach(result, posterior, problem.level)
-        return result
+        context.snapshots.save("posterior", posterior.to_arrays())
+        return posterior
 
     def _attach(self, result: "Result", posterior: "Posterior | None", level: float) -> None:
         result.posterior = posterior

@@ -39,7 +39,7 @@ class Evolve(Job):
     """The result is the flow's last state, with the whole ``Flow`` in ``flow``."""
 
     name = "evolve"
-    iterative = False  # it has its own limit on work, and cannot be continued
+    iterative = False  # it has its own limit on work
     archive = "flow.npz"
 
     evolve: Evolution = Evolution()
@@ -51,7 +51,7 @@ class Evolve(Job):
         return "flow" in info
 
     def run(self, problem: "Problem", context: Context) -> "Result":
-        with context.interruptible():
+        with context.resumable():
             import numpy as np
 
             from wpcg.applications.species.flows.passes import checked_times, evolve
@@ -62,14 +62,15 @@ class Evolve(Job):
                 even = np.linspace(0, times[-1], FRAMES)
                 new = ~np.isclose(even[:, None], times, rtol=1e-9, atol=0).any(1)
                 times = sorted([*times, *even[new].tolist()])
-            flow = evolve(problem, times, seed=context.seed, **options)
-            if not flow.last:
-                raise KeyboardInterrupt
-            return _last_state(problem, flow)
+            passes = context.until.get("passes")
+            flow = evolve(problem, times, seed=context.seed, passes=passes, **options)
+        if not flow.last:
+            raise KeyboardInterrupt
+        return _last_state(problem, flow)
 
     def pack(self, result: "Result") -> Archive | None:
         """The marginals time after time. What the result already holds is left out."""
-        kept = ("status", "times", "objectives", "errors", "reached", "accuracy")
+        kept = ("status", "times", "objectives", "errors", "reached", "accuracy", "passes")
         laws = [law for frame in result.flow.marginals for law in frame.values()]
         return Archive(marginals=laws, header={"flow": {k: vars(result.flow)[k] for k in kept}})
 
@@ -123,6 +124,7 @@ def _last_state(problem: "Problem", flow: "Flow") -> "Result":
         own = problem.evaluate(flow.last)
         metrics |= {name: value for name, value in own.items() if not name.startswith(AT_REST)}
     facts = {"problem": problem.name, "solver": Evolve.name, "algorithm": Evolve.name}
+    stopped = {"passes": flow.passes} if flow.status == "interrupted" else {}
     return Result(
         status=status,
         message=flow.message,
@@ -134,7 +136,7 @@ def _last_state(problem: "Problem", flow: "Flow") -> "Result":
         metrics=metrics,
         warnings=flow.warnings,
         notes=[f"This is the state at t = {flow.reached:.6g}, and need not be an equilibrium."],
-        info=facts | {"flow": flow.status, "estimates": ["flow_error"]},
+        info=facts | stopped | {"flow": flow.status, "estimates": ["flow_error"]},
         problem=problem,
         flow=flow,
     )

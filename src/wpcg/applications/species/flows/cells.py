@@ -9,6 +9,7 @@ from scipy.sparse.linalg import splu
 
 from wpcg.core.domain import Box
 from wpcg.core.marginals import Array
+from wpcg.core.snapshots import Snapshot
 from wpcg.core.marginals.lattice import Lattice, mesh
 from wpcg.solvers.particles.terms import Function, values
 
@@ -130,10 +131,8 @@ class Ceiling:
         full, pressure = self._full | (mass > self.limit * (1 + FULL)), np.zeros_like(mass)
         for _ in range(len(mass)):
             if not np.array_equal(full, self._full):
-                self._full, chosen = full, np.flatnonzero(full)
-                matrix = self._matrix[:, chosen][chosen]
-                self._solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
-                self.work += FACTOR_WORK * len(chosen) + 3 * CALL_WORK
+                self._factor(full)
+                self.work += FACTOR_WORK * int(full.sum()) + 3 * CALL_WORK
             pressure[:] = 0.0
             pressure[full] = self._solve(mass[full] - self.limit)
             limited = mass - self._laplacian @ pressure
@@ -141,3 +140,16 @@ class Ceiling:
             if np.array_equal(full, self._full):
                 break
         return np.asarray(limited)
+
+    def _factor(self, full: Array) -> None:
+        self._full, chosen = full, np.flatnonzero(full)
+        matrix = self._matrix[:, chosen][chosen]
+        self._solve = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0).solve
+
+    def snapshot(self) -> Snapshot:
+        return {"full": self._full, "work": self.work}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.work = snapshot["work"]
+        if snapshot["full"].any():
+            self._factor(snapshot["full"])

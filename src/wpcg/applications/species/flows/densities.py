@@ -1,7 +1,7 @@
 """The flow of densities on a lattice that follows them, in one or two dimensions."""
 
 import math
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice, along_axes, interpolation, profile
+from wpcg.core.snapshots import Snapshot, attributes
 from wpcg.numerics.lattices.remap import remap_masses
 from wpcg.numerics.lattices.window import Extent
 
@@ -58,6 +59,8 @@ class Densities:
         return float(resolution**self.system.dim)
 
     def __call__(self, request: Request) -> Track:
+        if request.resume:
+            vars(self).update(request.resume["owner"])
         while True:
             try:
                 return _Pass(self, request).run()
@@ -66,12 +69,13 @@ class Densities:
                 if self.plan is not None:
                     low, high = np.minimum(low, self.plan[0]), np.maximum(high, self.plan[1])
                 self.plan, self.edges = (low, high), edges(self.system, low, high)
+                request = replace(request, resume=None)
 
 
 class _Pass:
     def __init__(self, owner: Densities, request: Request) -> None:
         self.owner, self.system, self.request = owner, owner.system, request
-        self.track, self.now = Track(request.resolution), 0.0
+        self.track, self.now, self.dt = Track(request.resolution), 0.0, math.inf
         self.window = MovingWindow(self.system.hull, request.resolution, owner.tail)
         if owner.plan is not None:
             fixed = aligned(self.system, owner.plan, owner.edges, request.resolution)
@@ -79,6 +83,25 @@ class _Pass:
             counts = (owner.plan[1] - owner.plan[0]) / fixed[1]
             self.track.resolution = float(counts.prod() ** (1 / len(counts)))
         self._start()
+        self.track.start = self._laws()
+        self.track.log(0.0, self.equation.objective(self.mass))
+        if request.resume:
+            self._restore(request.resume)
+
+    def _snapshot(self) -> Snapshot:
+        return {
+            "owner": attributes(self.owner, "plan", "edges"),
+            "own": attributes(self, "now", "dt", "mass", "slope", "extent"),
+            "lattice": astuple(self.lattice),
+            "equation": self.equation.snapshot(),
+            "track": self.track.snapshot(),
+        }
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        self._use(Equation(self.system, Lattice(*snapshot["lattice"])))
+        self.equation.restore(snapshot["equation"])
+        self.track = Track.restored(snapshot["track"])
+        vars(self).update(snapshot["own"])
 
     def _start(self) -> None:
         starts, boxes = self.owner.starts, self.system.boxes
@@ -120,25 +143,27 @@ class _Pass:
         return equation
 
     def _adopt(self, equation: Equation, masses: Array) -> None:
-        self.equation, self.lattice = equation, equation.lattice
+        self._use(equation)
         free = np.stack([room.open for room in equation.rooms])
         self.mass = equation.limited(equation.mended(equation.cells.flat(masses * free)))
         self.slope, self.extent = equation.rate(self.mass), self._occupied(self.mass)
+
+    def _use(self, equation: Equation) -> None:
+        self.equation, self.lattice = equation, equation.lattice
         self._hats = [
-            interpolation(np.linspace(0, HATS - 1, n), HATS, 2).T for n in masses.shape[1:]
+            interpolation(np.linspace(0, HATS - 1, n), HATS, 2).T for n in self.lattice.shape
         ]
 
     def run(self) -> Track:
-        track, dt = self.track, math.inf
-        track.start = self._laws()
-        track.log(0.0, self.equation.objective(self.mass))
+        track = self.track
         try:
-            for target in self.request.times:
+            for target in self.request.times[len(track.frames) :]:
                 while self.now < target:
                     self._follow()
-                    dt = self._step(dt, target)
+                    self.dt = self._step(self.dt, target)
                     track.log(self.now, self.equation.objective(self.mass))
                     self._check()
+                    self.request.offer(self._snapshot)
                 track.keep(self._laws(), max([self._misplaced(), *track.floors]))
         except StopError as stop:
             track.status, track.cause = stop.status, stop.cause

@@ -15,6 +15,7 @@ from wpcg.core.fields import row_gradient
 from wpcg.core.local import NEARLY_EMPTY
 from wpcg.core.marginals import Array
 from wpcg.core.marginals.lattice import Lattice
+from wpcg.core.snapshots import Snapshot, attributes
 from wpcg.numerics.convolution import Convolution
 from wpcg.solvers.particles.terms import Terms
 
@@ -98,6 +99,15 @@ class Equation:
         passes = 1 + 2 * bool(self._spectra) + bool(self.system.local)
         factored = sum(ceiling.work for ceiling in self.ceilings.values())
         return self._calls * passes * (self._wells.size + CALL_WORK) + factored
+
+    def snapshot(self) -> Snapshot:
+        ceilings = [ceiling.snapshot() for ceiling in self.ceilings.values()]
+        return {"own": attributes(self, "_calls", "_potential", "_felt"), "ceilings": ceilings}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        vars(self).update(snapshot["own"])
+        for ceiling, saved in zip(self.ceilings.values(), snapshot["ceilings"], strict=True):
+            ceiling.restore(saved)
 
     def _spectrum(self, kernel: Callable[[torch.Tensor], torch.Tensor]) -> Array:
         lattice, circular = self.lattice, np.zeros(self._padded)

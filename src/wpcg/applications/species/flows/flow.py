@@ -33,6 +33,7 @@ class Flow:
         accuracy: What was asked for.
         seconds: The time taken, over all resolutions.
         warnings: What to know before trusting the result.
+        passes: The resolutions at which it was computed.
     """
 
     status: Status
@@ -47,6 +48,7 @@ class Flow:
     accuracy: float = 0.0
     seconds: float = 0.0
     warnings: list[str] = field(default_factory=list)
+    passes: int = 0
 
     @property
     def steps(self) -> int:

@@ -11,6 +11,7 @@ from wpcg.applications.species.flows.equation import System
 from wpcg.applications.species.flows.track import Laws, Request, StopError, Track
 from wpcg.core.marginals import Array, Cloud
 from wpcg.core.sampling import seeded, sobol
+from wpcg.core.snapshots import Snapshot, attributes
 from wpcg.numerics.clouds.size import RUNAWAY
 from wpcg.solvers.particles.energy import Energy, Points
 from wpcg.solvers.particles.pairs import MESH_FROM
@@ -54,24 +55,38 @@ class Characteristics:
         track.start = self._laws()
         track.log(0.0, self._objective())
         unit = min(filter(None, map(spread, xs)), default=1.0)
+        trial = None
+        if saved := request.resume:
+            vars(self).update(saved["own"])
+            track = self._track = Track.restored(saved["track"])
+            trial = saved["trial"]
         try:
-            for target in request.times:
+            for target in request.times[len(track.frames) :]:
                 if target > track.reached:
-                    self._advance(target, request, unit)
+                    self._advance(target, request, unit, trial)
                 track.keep(self._laws())
+                trial = None
         except StopError as stop:
             track.status, track.cause = stop.status, stop.cause
         self._look_for_obstacles()
         track.last = self._laws()
         return track
 
-    def _advance(self, target: float, request: Request, unit: float) -> None:
-        track, step = self._track, request.step
+    def _advance(self, target: float, request: Request, unit: float, trial: float | None) -> None:
+        """``trial`` is the next step to try, if the way to ``target`` has been begun."""
+        track, step, work = self._track, request.step, self._track.work
         control: dict[str, float] = {"rtol": 1e-12, "atol": request.tolerance * unit}
         if step is not None:
             first = min(step, target - track.reached)
             control = {"rtol": LOOSE, "atol": LOOSE * unit, "max_step": step, "first_step": first}
         stepper = RK45(self._velocity, track.reached, self._y, target, **control)
+        if trial is not None:
+            stepper.h_abs, track.work = trial, work
+
+        def snapshot() -> Snapshot:
+            own = attributes(self, "_y", "_swept")
+            return {"own": own, "track": track.snapshot(), "trial": stepper.h_abs}
+
         while stepper.status == "running":
             if stepper.step() is not None or not np.abs(stepper.y).max() < RUNAWAY:
                 if any(kernel.pole[0] < 0 for kernel in self.system.terms.interactions.values()):
@@ -85,6 +100,7 @@ class Characteristics:
             track.log(stepper.t, self._objective())
             if track.work > request.budget:
                 raise StopError("max_iterations", "the limit on work was reached")
+            request.offer(snapshot)
 
     def _points(self, y: Array) -> Points:
         """Held at the walls. Periodic coordinates run free."""

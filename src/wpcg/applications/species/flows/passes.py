@@ -3,8 +3,8 @@
 import itertools
 import math
 import time
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,10 +17,11 @@ from wpcg.applications.species.flows.equation import System
 from wpcg.applications.species.flows.flow import Flow, Status
 from wpcg.applications.species.flows.particles import Characteristics, ObstacleError
 from wpcg.applications.species.flows.track import Request, Track
-from wpcg.core import limits
+from wpcg.core import limits, snapshots
 from wpcg.core.errors import InputError, check_count, check_positive, warn
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Problem
+from wpcg.core.snapshots import Snapshot, attributes
 from wpcg.core.threads import serial_blas
 from wpcg.potentials.masses import with_unit_masses
 from wpcg.solvers.particles.terms import Terms
@@ -49,6 +50,7 @@ def evolve(
     step: float | None = None,
     max_cells: int = 512**2,
     seed: int = 0,
+    passes: int | None = None,
 ) -> Flow:
     """Follow the Wasserstein gradient flow of F from each block's ``init``:
 
@@ -66,6 +68,7 @@ def evolve(
         step: With ``cells``, a fixed time step. It is shortened where stability demands.
         max_cells: The most cells or particles of a block. The limit on work grows with it.
         seed: For a start that has to be sampled.
+        passes: Stop after this many resolutions, as the flow did that was interrupted there.
 
     Example:
         >>> flow = evolve(wpcg.barenblatt(start_time=0.1), times=[0.1, 0.4], accuracy=1e-4)
@@ -81,11 +84,13 @@ def evolve(
     check_count("seed", seed, least=0)
     if cells is not None:
         check_count("cells", cells, least=16, most=limits.MAX_GRID_CELLS)
+    if passes is not None:
+        check_count("passes", passes)
     if step is not None:
         check_positive("step", step)
         if cells is None:
             raise InputError("A set step needs set cells too; accuracy chooses both by itself.")
-    search = _Search(system, times, float(accuracy), cells, step, max_cells)
+    search = _Search(system, times, float(accuracy), cells, step, max_cells, passes, began)
     with np.errstate(all="ignore"):  # NaN and overflow are looked for, and end the flow
         try:
             search.run(_method(system, accuracy, seed))
@@ -94,7 +99,7 @@ def evolve(
                 raise InputError("evolve takes obstacles in one or two dimensions only.") from None
             search.run(Densities(system, accuracy, seed))
         flow = search.flow(problem.names)
-    flow.seconds = time.perf_counter() - began
+    flow.seconds = time.perf_counter() - search.began
     for message in flow.warnings:
         warn(message)
     return flow
@@ -165,23 +170,30 @@ class _Search:
     cells: int | None
     step: float | None
     max_cells: int
+    most_passes: int | None
+    began: float
     tracks: list[Track] = field(default_factory=list)
     errors: Array = field(default_factory=lambda: np.empty(0))
+    gaps: Array = field(default_factory=lambda: np.empty(0))
+    passes: int = 0  # whole ones, by any method
     interrupted: bool = False
 
     def run(self, method: Densities | Characteristics) -> None:
-        self.tracks, self.method, gaps = [], method, np.empty(0)
+        self.tracks, self.method, self.gaps = [], method, np.empty(0)
+        first, resume = self._restore()
         resolution, budget = self._first(), float(WORK * self.max_cells)
         may_collapse = [block.internal is None for block in self.system.terms.blocks]
         try:
-            for k in itertools.count():
+            for self._level in itertools.count(first):
+                k, gaps = self._level, self.gaps
                 if method.cells(resolution * (refined := method.ratio**k)) > 1.01 * self.max_cells:
                     break
                 aim = max(self.accuracy, AHEAD * gaps[np.isfinite(gaps)].max(initial=0.0))
                 tolerance = (TIME_SHARE * min(aim, LOOSEST)) ** 1.5 / refined**TIGHTENING
                 # A set step shrinks with the cells, so that the gaps show its error too.
                 step = self.step and self.step * method.ratio ** (PASSES - 1 - k)
-                track = method(Request(self.times, resolution * refined, tolerance, step, budget))
+                asked = (self.times, resolution * refined, tolerance, step, budget)
+                track, resume = method(Request(*asked, self._offer, resume)), None
                 if self.tracks and track.status == "max_iterations":
                     break
                 errors = np.full(len(track.frames), np.inf)
@@ -190,11 +202,41 @@ class _Search:
                     ratios = _ratios([*self.tracks, track])
                     errors = error.extrapolated(gaps, before, ratios, method.order)
                     errors = np.maximum(errors, track.floors)
-                self.tracks, self.errors = [*self.tracks[-2:], track], errors
+                # Only the finest pass's states are needed again.
+                tracks = [*(replace(t, frames=[], last=()) for t in self.tracks[-2:]), track]
+                self.tracks, self.errors, self.gaps, self.passes = tracks, errors, gaps, self.passes + 1
+                if self.passes == self.most_passes:
+                    raise KeyboardInterrupt
                 if self._done(resolution * refined, budget):
                     break
         except KeyboardInterrupt:
             self.interrupted = True
+
+    def _offer(self, present: Callable[[], Snapshot]) -> None:
+        def snapshot() -> Snapshot:
+            return {
+                "own": attributes(self, "errors", "gaps", "passes"),
+                "tracks": [track.snapshot() for track in self.tracks],
+                "unit": self.method.unit,
+                "level": self._level,
+                "present": present(),
+                "seconds": time.perf_counter() - self.began,
+            }
+
+        snapshots.current().offer("flow", snapshot)
+
+    def _restore(self) -> tuple[int, Snapshot | None]:
+        """The pass to begin with, and how far an earlier attempt got in it."""
+        if (saved := snapshots.current().load("flow")) is None:
+            return 0, None
+        if saved["unit"] != self.method.unit:
+            if isinstance(self.method, Characteristics):  # that attempt had given them up
+                raise ObstacleError
+            return 0, None
+        vars(self).update(saved["own"])
+        self.tracks = [Track.restored(track) for track in saved["tracks"]]
+        self.began -= saved["seconds"]
+        return saved["level"], saved["present"]
 
     def _first(self) -> float:
         method = self.method
@@ -247,6 +289,7 @@ class _Search:
             rows=track.rows,
             accuracy=self.accuracy,
             warnings=track.warnings + warnings,
+            passes=self.passes,
         )
 
     def _verdict(self, track: Track) -> tuple[Status, str, list[str]]:

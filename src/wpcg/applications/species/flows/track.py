@@ -1,11 +1,13 @@
 """One pass through the flow at one resolution."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Self
 
 from wpcg.applications.species.flows.flow import Status
 from wpcg.core.marginals import Marginal
+from wpcg.core.snapshots import Snapshot
 from wpcg.driver.result import Row
 
 Laws = tuple[Marginal, ...]
@@ -21,6 +23,8 @@ class Request:
         tolerance: The error allowed in one time step.
         step: A fixed time step, in place of that.
         budget: The work, in evaluations of a cell, at which it gives up.
+        offer: To call after each step, with what makes a snapshot of the pass.
+        resume: Such a snapshot, to go on from.
     """
 
     times: Sequence[float]
@@ -28,6 +32,8 @@ class Request:
     tolerance: float
     step: float | None
     budget: float
+    offer: Callable[[Callable[[], Snapshot]], None]
+    resume: Snapshot | None
 
 
 @dataclass
@@ -60,6 +66,13 @@ class Track:
         self.frames.append(laws)
         self.floors.append(floor)
         self.objectives.append(self.rows[-1]["objective"])
+
+    def snapshot(self) -> Snapshot:
+        return {name: value for name, value in vars(self).items() if name != "_began"}
+
+    @classmethod
+    def restored(cls, snapshot: Snapshot) -> Self:
+        return cls(**snapshot, _began=time.perf_counter() - snapshot["rows"][-1]["seconds"])
 
 
 class StopError(Exception):

@@ -48,7 +48,7 @@ def main(argv: Sequence[str]) -> int:
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
             ending = _rerun(folder, stored, args.moved, scratch)
-            if ending.status == "interrupted":
+            if signals.received or (ending.status == "interrupted" and not ending.result):
                 raise KeyboardInterrupt
             if not (ending.result and ending.folder):
                 raise InputError(ending.message)
@@ -106,7 +106,9 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
                 # Frames that are not iterates are further work, which can change the numbers.
                 animate=not job_of(stored["info"]).iterative and config["animate"],
             )
-            return Runner(settings, stored["choices"], {}, show_warning=lambda text: None).run()
+            until = stored["info"] if stored["status"] == "interrupted" else {}
+            quiet: dict[str, Any] = {"show_warning": lambda text: None}
+            return Runner(settings, stored["choices"], {}, until=until, **quiet).run()
     finally:
         sys.path[:] = before
 

@@ -2,9 +2,10 @@
 
 import os
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.references import cached_reference
 from wpcg.pipeline.resume import LockedRun, Say
+from wpcg.pipeline.snapshots import RunSnapshots
 
 
 @dataclass(kw_only=True)
@@ -36,6 +38,8 @@ class RunContext:
     on_preview: Say | None
     tell: Say
     warn: Say
+    warnings: list[str]  # those given so far
+    until: Mapping[str, Any]
 
     @property
     def seed(self) -> int:
@@ -47,6 +51,24 @@ class RunContext:
 
     def interruptible(self) -> AbstractContextManager[None]:
         return signals.interruptible()
+
+    @contextmanager
+    def resumable(self) -> Iterator[None]:
+        with self.snapshots.in_use(), signals.interruptible():
+            yield
+
+    @cached_property
+    def snapshots(self) -> RunSnapshots:
+        return RunSnapshots(
+            folder=self.stored.folder,
+            owner=[self.record["id"], self.record["threads"]],
+            seconds=self.settings.checkpoint_seconds,
+            warnings=self.warnings,
+            begin=self.begin,
+            should_stop=self.should_stop,
+            tell=self.tell,
+            warn=self.warn,
+        )
 
     def optional(self, what: str) -> AbstractContextManager[None]:
         return outputs.optional(what, self.warn)

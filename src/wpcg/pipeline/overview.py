@@ -56,11 +56,17 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     if (folder / PAGE).exists():
         console.say(f"Page: {console.near(folder / PAGE)}")
     if status == "interrupted":
-        console.say("Repeat the command to continue.")
+        forced = any(word.lstrip("+").lower() == "force=true" for word in record["overrides"])
+        saved = any(job["folder"] and _holds_work(job["folder"]) for job in jobs)
+        console.say(signals.advice(saved, forced))
         return signals.exit_status() if signals.received else 1
     if all(job.get("bad_input") for job in jobs):
         return 2
     return 1 if bad or counts["diverged"] == len(jobs) else 0
+
+
+def _holds_work(run: Path) -> bool:
+    return folders.has_saved_work(run) or (run / folders.SUMMARY).exists()
 
 
 def trial_of(values: Mapping[str, str | None], folder: Path | None, status: str) -> Trial:

@@ -18,7 +18,7 @@ from wpcg.core.problem import Problem
 from wpcg.core.steps import Auto
 from wpcg.driver.job import Job, Minimize
 from wpcg.driver.result import Result
-from wpcg.pipeline import console, signals
+from wpcg.pipeline import console, signals, snapshots
 from wpcg.pipeline.config.settings import GROUPS, Settings
 from wpcg.pipeline.context import RunContext
 from wpcg.pipeline.record import folders, outputs, provenance, storage
@@ -56,6 +56,7 @@ class Runner:
     place: Path | None = None  # the run's folder, if the user has named one
     failure_folder: Path | None = None  # for a failure that comes before there is a run folder
     progress: bool | None = None
+    until: Record = field(default_factory=dict)  # see ``Context.until``
     on_folder: Callable[[Path], None] = lambda folder: None
     on_preview: Callable[[str], None] | None = None  # gets the start of the answer, if it is early
     # Called before any saving, with whether the run was skipped.
@@ -73,7 +74,7 @@ class Runner:
             with console.plain_warnings(self.warn):
                 return self._run()
         except KeyboardInterrupt:
-            return Ending("interrupted", "Interrupted before the first iteration.")
+            return Ending("interrupted", "Interrupted before the work began.")
         except (Exception, SystemExit) as error:
             return self._failed(error, self.failure_folder)
 
@@ -110,10 +111,14 @@ class Runner:
                 return self._close(stored.folder, stored.finished, skipped=True)
             self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
+            if settings.force:
+                snapshots.discard(stored.folder)
             try:
                 result = self._job.run(problem, self._context(problem, options, stored))
                 self._begin(stored.folder)
                 return self._finish(stored.folder, result)
+            except KeyboardInterrupt:
+                return self._interrupted(stored.folder)
             except (Exception, SystemExit) as error:
                 refused = isinstance(error, InputError) and self._folder is None
                 return self._failed(error, self.failure_folder if refused else stored.folder)
@@ -133,6 +138,8 @@ class Runner:
         if stored and (before := stored.record):
             record["replaces"] = before.get("replaces", [])
             traces = (stored.folder / name for name in (folders.CHECKPOINT, folders.SUMMARY))
+            if (stored.folder / folders.SNAPSHOTS).exists() and not self.settings.force:
+                record["threads"] = before.get("threads", record["threads"])
             if stored.checkpoint:
                 record |= {key: before[key] for key in ("attempt", "started", "threads")}
             elif any(path.exists() for path in traces):  # MLflow may hold its rows
@@ -154,6 +161,8 @@ class Runner:
             on_preview=self.on_preview,
             tell=self.tell,
             warn=self.warn,
+            warnings=self.warnings,
+            until=self.until,
         )
 
     def _begin(self, folder: Path) -> None:
@@ -190,6 +199,8 @@ class Runner:
             self.on_answer(self._job, result, skipped)
 
     def _close(self, folder: Path, result: Result, skipped: bool = False) -> Ending:
+        if result.status != "interrupted":
+            snapshots.discard(folder)
         # One figure costs more than many a small solve, so a sweep has to ask for them.
         wanted = not self.in_sweep if self.settings.figures is None else self.settings.figures
         if wanted and result.status != "interrupted" and not signals.received:
@@ -206,6 +217,15 @@ class Runner:
             folders.CONFIG: outputs.to_yaml(self.settings.as_dict()),
             folders.PROVENANCE: to_json(facts),
         }
+
+    def _interrupted(self, folder: Path) -> Ending:
+        """The job has no result to store, though it may have saved some of its work."""
+        said = {"status": "interrupted", "message": "Interrupted before there was a result."}
+        if self._folder and (folder / folders.PENDING).exists():
+            with suppress(OSError):
+                record = self._record | said | {"ended": time.time()}
+                folders.write_versioned(folder / folders.PENDING, record)
+        return Ending(said["status"], said["message"], folder if folder.exists() else None)
 
     def _failed(self, error: BaseException, folder: Path | None) -> Ending:
         bad_input = isinstance(error, InputError)

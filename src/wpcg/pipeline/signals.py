@@ -58,6 +58,13 @@ def interruptible(allowed: bool = True) -> Iterator[None]:
         _interruptible = before
 
 
+def advice(saved: bool, forced: bool) -> str:
+    """What to do after an interruption."""
+    if not saved:
+        return "Repeating the command starts the work again: no checkpoint had been saved yet."
+    return f"Repeat the command{' without force=true' * forced} to continue."
+
+
 def exit_status() -> int:
     """128 plus the signal's number, as shells have it."""
     return 128 + (received[0] if received else signal.SIGINT)

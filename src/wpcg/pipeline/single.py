@@ -60,7 +60,8 @@ class SingleRun:
             log = f" (details in {folders.LOG})" if status == "failed" else ""
             console.say(f"\nRun folder: {console.near(self._folder)}{log}")
         if status == "interrupted":
-            console.say("Repeat the command to continue.")
+            saved = self._folder and folders.has_saved_work(self._folder)
+            console.say(signals.advice(bool(saved), config.get("force") is True))
             return signals.exit_status(), self._folder
         return 0 if status in folders.USABLE else 2 if bad_input else 1, self._folder
 

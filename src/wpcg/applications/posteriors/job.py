@@ -83,7 +83,9 @@ class Infer(Minimize):
             if posterior is None:
                 raise
             message = "Interrupted before the first iteration."
-            result = replace(start, status="interrupted", message=message, metrics={}, checkpoint=None)
+            result = replace(
+                start, status="interrupted", message=message, metrics={}, checkpoint=None
+            )
         if posterior is not None or result.status != "interrupted":
             self._attach(result, posterior, problem.level)
         return result

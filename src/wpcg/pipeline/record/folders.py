@@ -32,6 +32,7 @@ HISTORY = "history.csv"
 MARGINALS = "marginals.npz"
 UNCERTAINTY = "uncertainty.npz"
 CHECKPOINT = "checkpoint.npz"
+SNAPSHOTS = ".snapshots"  # of chains, a flow or a posterior, until the run has ended
 CONFIG = "config.yaml"
 PROVENANCE = "provenance.json"
 LOG = "run.log"
@@ -128,6 +129,10 @@ def changed_files(folder: Path) -> list[str]:
         if checksum(blank) != own:
             changed.append(f"{SUMMARY} has changed since it was written")
     return changed
+
+
+def has_saved_work(folder: Path) -> bool:
+    return (folder / CHECKPOINT).exists() or any(folder.glob(f"{SNAPSHOTS}/*.npz"))
 
 
 def write_failure(folder: Path, record: Record, message: str, detail: str) -> None:

@@ -40,22 +40,20 @@ def optional(what: str, warn: Warn) -> Iterator[None]:
         warn(f"{what} could not be made ({type(error).__name__}: {error}).")
 
 
-@contextmanager
-def _after_the_solve(what: str, result: Result, warn: Warn) -> Iterator[None]:
-    """Work that may be long. Ctrl-C here leaves the run to be finished next time."""
-    try:
-        with optional(what, warn), signals.interruptible():
-            yield
-    except KeyboardInterrupt:
-        result.status, result.message = "interrupted", f"{what} was interrupted."
-
-
 def assess(result: Result, wanted: bool, warn: Warn) -> None:
-    """Settle ``result.uncertainty``."""
-    found = None
-    if wanted and result.status in folders.USABLE:
-        with _after_the_solve("The uncertainty check", result, warn):
-            found = result.uncertainty
+    """Settle ``result.uncertainty``. Ctrl-C here leaves the run to be finished next time."""
+    found, what = None, "The uncertainty check"
+    if (
+        wanted
+        and result.status in folders.USABLE
+        and result.problem
+        and result.problem.is_posterior
+    ):
+        try:
+            with optional(what, warn), signals.interruptible():
+                found = result.uncertainty
+        except KeyboardInterrupt:
+            result.status, result.message = "interrupted", f"{what} was interrupted."
     result.uncertainty = found
 
 

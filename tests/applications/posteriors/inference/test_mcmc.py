@@ -37,6 +37,13 @@ class Counter(Sampler):
     def next_plan(self, run, last):
         return self.plans.pop(0) if self.plans else None
 
+    def snapshot(self):
+        return {"count": self.count, "plans": len(self.plans)}
+
+    def restore(self, snapshot):
+        self.count = snapshot["count"]
+        del self.plans[: len(self.plans) - snapshot["plans"]]
+
     def exhausted(self):
         return self.count >= self.limit
 

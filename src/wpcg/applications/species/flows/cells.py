@@ -9,8 +9,8 @@ from scipy.sparse.linalg import splu
 
 from wpcg.core.domain import Box
 from wpcg.core.marginals import Array
-from wpcg.core.snapshots import Snapshot
 from wpcg.core.marginals.lattice import Lattice, mesh
+from wpcg.core.snapshots import Snapshot
 from wpcg.solvers.particles.terms import Function, values
 
 GHOSTS = 2  # on each side: a flux reads two cells each way

@@ -33,7 +33,7 @@ class Flow:
         accuracy: What was asked for.
         seconds: The time taken, over all resolutions.
         warnings: What to know before trusting the result.
-        passes: The resolutions at which it was computed.
+        passes: The resolutions at which it was computed; 0 if that was not stored.
     """
 
     status: Status

@@ -204,7 +204,12 @@ class _Search:
                     errors = np.maximum(errors, track.floors)
                 # Only the finest pass's states are needed again.
                 tracks = [*(replace(t, frames=[], last=()) for t in self.tracks[-2:]), track]
-                self.tracks, self.errors, self.gaps, self.passes = tracks, errors, gaps, self.passes + 1
+                self.tracks, self.errors, self.gaps, self.passes = (
+                    tracks,
+                    errors,
+                    gaps,
+                    self.passes + 1,
+                )
                 if self.passes == self.most_passes:
                     raise KeyboardInterrupt
                 if self._done(resolution * refined, budget):

@@ -82,7 +82,7 @@ def test_hamiltonian_chains_continue():
 @pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 @pytest.mark.parametrize("outcome", ["y", pytest.param("b", marks=pytest.mark.slow)])
 def test_gibbs_chains_continue(outcome):
-    problem = wpcg.glm(f"{outcome} ~ x + (1 | g)", "t.csv")
+    problem = wpcg.glm("t.csv", f"{outcome} ~ x + (1 | g)")
     assert_continues(lambda: draws_of(wpcg.infer(problem, 4000)))
 
 

@@ -36,7 +36,7 @@ tags: {}  # your own labels: +tags.name=value
 output_dir: outputs  # holds the run folders and the MLflow store
 force: false  # rerun finished runs
 checkpoint_seconds: 10.0  # 0 saves after every iteration
-figures: null  # null draws a single run's figures, but not each run's in a sweep; or true, false
+figures: null  # null draws a single run's figures, and in a sweep the winner's; or true, false
 animate: false  # draw figures/animation.gif
 tracking:
   enabled: true  # mirror runs into MLflow

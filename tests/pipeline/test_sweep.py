@@ -1,5 +1,6 @@
 """Sweeps: isolation, order, and reading one back."""
 
+import base64
 import html
 import re
 import shlex
@@ -16,11 +17,13 @@ from tests.pipeline.support import (
     OFFLINE,
     ROOT,
     SDE,
+    Dashboard,
     command,
     only,
     run_folders,
     sweep_numbers,
 )
+from wpcg.pipeline.record import folders
 
 SWEEP = ["run", "-m", *SDE, *OFFLINE]
 
@@ -58,6 +61,22 @@ def test_a_sweep_reads_back_as_one_frame(cli):
     assert len(wpcg.load_runs(sweep, history=True)) == 2 * (5 + 3)
     assert len(wpcg.load_runs("outputs")) == len(pd.read_csv(sweep / "comparison.csv")) == 4
     assert (sweep / "figures/comparison.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_page_stands_alone_and_each_winner_has_figures_in_mlflow(cli):
+    words = ["problem=gaussian,tightness", "step=constant", "step.tau=0.01,0.1", "iterations=5"]
+    cli("run", "-m", *words, "uncertainty=false")
+    sweep = only(Path("outputs/sweeps").glob("[!.]*"))
+    links = re.findall('(?:src|href)="(.*?)"', (sweep / "index.html").read_text(encoding="utf-8"))
+    assert all(link.startswith("data:") for link in links)
+    embedded = {base64.b64decode(link.partition(",")[2]) for link in links} - {b""}
+    assert embedded and embedded == {path.read_bytes() for path in sweep.glob("figures/*")}
+
+    board = Dashboard()
+    drawn = [r for r in board.runs if "figures/marginals.png" in board.files(r, "figures")]
+    # At such short steps, the longer gains more in each iteration.
+    assert [float(run.data.params["step.tau"]) for run in drawn] == [0.1, 0.1]
+    assert not any(folders.changed_files(folder) for folder in run_folders())
 
 
 def test_a_damaged_run_is_left_out_with_a_warning(cli):

@@ -7,6 +7,7 @@ from PIL import Image
 from scipy.stats import norm
 
 import wpcg
+from wpcg.applications.posteriors.job import Infer
 from wpcg.core.marginals import Cloud, Gaussian
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
@@ -85,3 +86,18 @@ def test_an_animation_moves_on_fixed_axes(tmp_path, dim):
     assert second == pytest.approx(first, rel=0.1)
     with pytest.raises(wpcg.InputError, match="needs frames"):
         animate([], ["a"], path)
+
+
+@pytest.mark.parametrize("standardize", [True, False])
+@pytest.mark.parametrize("predictors", [1, 4])
+def test_a_fits_marginals_say_what_they_are_legibly(standardize, predictors):
+    X = 30 * np.random.default_rng(0).normal(size=(20, predictors))
+    problem = wpcg.glm(X, X.sum(1), "linear", noise_sd=1, intercept=False, standardize=standardize)
+    figure = Infer().plot(wpcg.minimize(problem))
+    texts = [t for t in (*figure.texts, *(axes.title for axes in figure.axes)) if t.get_text()]
+    words = " ".join(text.get_text() for text in texts)
+    assert "Mean field, not the posterior" in words
+    assert ("standardised" in words) == standardize
+    boxes = [text.get_window_extent() for text in texts]
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert all(box.x0 >= 0 and box.x1 <= figure.bbox.x1 for box in boxes)

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+import pytest
 
 from tests.diagnostics.test_ranking import geometric, trial
 from wpcg.diagnostics.ranking import rank
@@ -50,6 +51,18 @@ def test_a_large_sweep_keeps_a_legend_of_its_best():
     figure = sweep.figures(rank(trials))["comparison"]()
     assert legend(figure)[0] == "1. solver=s0" and len(legend(figure)) == sweep.MOST_SETTINGS + 1
     assert "24 of 30" in figure.get_suptitle()
+
+
+@pytest.mark.parametrize("steps", [2, 6])
+def test_a_scheme_has_one_colour_whatever_else_is_swept(steps):
+    schemes, taus = ("random", "sequential"), np.linspace(0.2, 0.6, steps)
+    trials = [trial(geometric(tau), tau=tau, scheme=s) for tau in taus for s in schemes]
+    drawn = sweep.figures(rank(trials))
+    for name in ("comparison", "metrics"):
+        lines = [line for line in drawn[name]().axes[0].lines if "scheme" in line.get_label()]
+        first = {line.get_label().rpartition("=")[2]: line.get_color() for line in lines[::-1]}
+        assert first == {"sequential": style.PALETTE[1], "random": style.PALETTE[2]}
+    assert len(set(style.looks([one.values for one in trials]))) == len(trials)
 
 
 def test_scattered_draws_and_a_sweep_that_only_diverged_are_drawn():

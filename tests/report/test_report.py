@@ -2,6 +2,7 @@
 
 import base64
 import json
+import re
 import shutil
 from html.parser import HTMLParser
 
@@ -10,8 +11,11 @@ import pytest
 from scipy.stats import norm
 
 from wpcg.cli.main import main
+from wpcg.pipeline import pages
 from wpcg.pipeline.config.overrides import quote
+from wpcg.plots import style
 from wpcg.report import baselines
+from wpcg.report.page import Picture, Section, TextTable
 from wpcg.report.runs import read_all
 
 QUIET = ["tracking.enabled=false", "figures=false", "uncertainty=false", "tolerance=0"]
@@ -96,6 +100,52 @@ def test_single_runs_are_grouped_by_what_differs(tmp_path):
     assert main(["report", str(tmp_path)]) == 0
     rows = [row[:2] for row in Page(tmp_path).rows[:3]]
     assert rows == [["step.tau", "runs"], ["0.1", "1 max_iterations"], ["0.2", "1 max_iterations"]]
+
+
+def test_a_scheme_has_one_colour_in_all_figures(tmp_path, monkeypatch):
+    words = ["problem=tightness", "step=constant", "iterations=3", "step.tau=0.1,0.2"]
+    run(tmp_path, "-m", *words, "scheme=sequential,parallel")
+    seen = []
+
+    def note(figure, name, *words):
+        lines = (line for axes in figure.axes for line in axes.lines)
+        found = ((re.search(r"scheme=(\w+)", line.get_label()), line) for line in lines)
+        seen.append({(match[1], line.get_color()) for match, line in found if match})
+        return Picture(name, *words, {"png": b"", "pdf": b""})
+
+    monkeypatch.setattr(Picture, "of", note)
+    assert main(["report", str(tmp_path)]) == 0
+    colours = {("parallel", style.PALETTE[0]), ("sequential", style.PALETTE[1])}
+    assert [own for own in seen if own] == [colours] * 2
+
+
+def test_fits_and_flows_get_their_tables(tmp_path):
+    (data := tmp_path / "doses.csv").write_text("x,y\n1,1\n2,3\n3,2\n4,5\n5,4\n")
+    keys = ["family=linear", "noise_sd=1", "prior_sd=2", "standardize=false", "reference=none"]
+    fit = ["fit", str(data), "y ~ 0 + x", *keys, *QUIET[:2], f"output_dir={quote(str(tmp_path))}"]
+    assert main(fit) == main([*fit, "infer=false"]) == 0
+    assert run(tmp_path, "problem=barenblatt", "evolve.times=[0.01]", "evolve.accuracy=0.1") == 0
+    assert main(["report", str(tmp_path)]) == 0
+
+    page, precision = Page(tmp_path), 55 + 1 / 4  # Σx² + 1/prior_sd², and Σxy = 53
+    assert (
+        page.text.count("the posterior, by") == page.text.count("from the mean-field solution") == 1
+    )
+    assert "doses.csv: y ~ 0 + x" in page.text
+    found = np.array([row[1:3] for row in page.rows if row[0] == "x"], float)
+    assert found == pytest.approx(np.array([[53 / precision, precision**-0.5]] * 2), abs=0.01)
+    assert page.rows[0][0] == "time" and "0.01" in [row[0] for row in page.rows[1:3]]
+
+
+def test_no_number_can_break_across_lines():
+    table = TextTable(
+        "", ["value"], [["1.5e-05 ± 2e-06"], [f"{TEXT} fell to 3e-07 after a long while"]]
+    )
+    sections = [Section("a", "A", "It took 4e-08.", tables=[table])]
+    empty = {"claims": [], "warnings": [], "smoke": False, "version": ""}
+    page = pages.render("report/page.html", sections=sections, **empty).decode()
+    assert re.findall('class="whole">(.*?)<', page) == ["4e-08", "1.5e-05 ± 2e-06", "3e-07"]
+    assert ".whole { white-space: nowrap; }" in page and "<script>" not in page
 
 
 @pytest.mark.parametrize(("name", "message"), [("", "holds no runs"), ("absent", "no folder")])

@@ -17,7 +17,8 @@ def main(argv: Sequence[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="wpcg report",
         description="Write DIR/report/index.html, with claims.json and the figures beside it: "
-        "verdicts on the paper's experiments, and curves and a table for every other sweep.",
+        "verdicts on the paper's experiments, curves and a table for every other sweep, "
+        "and the answer of each fit and flow.",
     )
     parser.add_argument(
         "folder",
@@ -35,7 +36,7 @@ def report(folder: Path) -> list["Section"]:
     if not (root := folder.expanduser().resolve()).is_dir():
         raise InputError(f"There is no folder {folder}. `wpcg run` makes one.")
 
-    from wpcg.report import page, runs, sweeps
+    from wpcg.report import answers, page, runs, sweeps
     from wpcg.report.paper import sections as paper
 
     found, singles, unread = runs.read_all(root)
@@ -43,7 +44,11 @@ def report(folder: Path) -> list["Section"]:
         raise InputError(unread[0] if unread else f"{folder} holds no runs.")
     sections = paper.sections(found, root)
     own = [sweep for sweep in reversed(found) if paper.preset_of(sweep) in (None, "altered")]
-    sections += [sweeps.of_sweep(sweep, root) for sweep in own] + sweeps.of_singles(singles, root)
+    sections += answers.sections([run for run in singles if answers.has_table(run)])
+    for sweep in own:
+        sections.append(section := sweeps.of_sweep(sweep, root))
+        section.tables += answers.tables(sweep.runs)
+    sections += sweeps.of_singles(runs.Runs(r for r in singles if not answers.has_table(r)), root)
     warnings = [f"Left out: {message}" for message in unread]
     path = page.write(root / "report", sections, warnings)
 

@@ -113,6 +113,10 @@ class Problem:
         )
         return all(plain) and not self.features
 
+    def units(self) -> str:
+        """What a figure of the marginals must say, if the blocks are not in the user's units."""
+        return ""
+
     def tables(self, answer: Any) -> Mapping[str, "pd.DataFrame"]:
         """The problem's own tables of a run's answer, by file name. A run stores them.
 

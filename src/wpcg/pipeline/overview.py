@@ -4,13 +4,12 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from importlib import resources
 from pathlib import Path
 
 from wpcg.core import printing
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
-from wpcg.pipeline import console, rerun, signals
+from wpcg.pipeline import console, rerun, signals, winners
 from wpcg.pipeline.record import folders, outputs
 from wpcg.pipeline.record.files import write_files
 from wpcg.pipeline.record.folders import Record
@@ -46,6 +45,8 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     for ranking in rankings:
         _show(ranking)
     _write(folder, record, rankings, figures and not cut_short)
+    if figures and not cut_short:
+        _draw_winners(record, rankings, dict(zip(trials, jobs, strict=True)))
     folders.write_versioned(folder / folders.SWEEP, record | {"ended": time.time()})
 
     left_out = f" {len(record['left_out'])} left out." if record["left_out"] else ""
@@ -131,6 +132,18 @@ def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Rec
     }
 
 
+def _draw_winners(
+    record: Record, rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]
+) -> None:
+    """The first run of each ranking's best setting."""
+    best = [ranking.settings[0] for ranking in rankings[: printing.MOST_ROWS]]
+    with suppress(KeyboardInterrupt):
+        for job in (jobs[setting.trials[0]] for setting in best if setting.rank):
+            if not signals.received:
+                winners.draw(job["folder"], local=record["launcher"] == "basic")
+                record["jobs"][job["number"]]["drawn"] = True  # the mirror must look at it again
+
+
 def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: bool) -> None:
     with outputs.optional("The sweep's tables", console.warn):
         import pandas as pd
@@ -142,23 +155,24 @@ def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: b
                 ranked[key] = pd.to_numeric(ranked[key])
         tables = {RANKING: ranked, RUNS: load_runs(folder)}
         write_files(folder, {name: outputs.to_csv(table) for name, table in tables.items()})
-    captions = {}
+    pictures = []
     if figures:
         from wpcg.plots import style, sweep
 
         for name, draw in sweep.figures(rankings).items():
             with outputs.optional(f"The sweep's figure {name}", console.warn):
-                write_files(folder / folders.FIGURES, {f"{name}.png": style.png(draw())})
-                captions[name] = sweep.CAPTIONS[name.partition("-")[0]]
+                png = style.png(draw())
+                write_files(folder / folders.FIGURES, {f"{name}.png": png})
+                pictures.append((png, sweep.CAPTIONS[name.partition("-")[0]]))
     with outputs.optional("The sweep's page", console.warn):
-        import jinja2
+        from wpcg.pipeline import pages
 
-        source = resources.files("wpcg.pipeline").joinpath("sweep.html").read_text("utf-8")
-        page = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined).render(
+        page = pages.render(
+            "pipeline/sweep.html",
             sweep=record,
             command=rerun.command(record),
             rankings=rankings,
             legend=LEGEND,
-            figures=captions,
+            figures=pictures,
         )
-        write_files(folder, {PAGE: page.encode(errors="replace")})
+        write_files(folder, {PAGE: page})

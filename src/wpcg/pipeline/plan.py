@@ -92,7 +92,7 @@ class Plan:
         for name, group in problems.items():
             pairs = {key: digest(name, settings.solver) for key, settings in group.items()}
             if unknown := {p: group[key] for key, p in pairs.items() if p not in self._refusals}:
-                problem = _built(next(iter(unknown.values())))
+                problem = built(next(iter(unknown.values())))
                 self._refusals |= {p: _refusal(s, problem) for p, s in unknown.items()}
             found |= {key: self._refusals[pair] for key, pair in pairs.items()}
         return found
@@ -107,7 +107,7 @@ class Plan:
             job["name"] = label(job["values"]) or " ".join(job["choices"].values())
 
 
-def _built(settings: Settings) -> Problem | None:
+def built(settings: Settings) -> Problem | None:
     """None if it cannot be built: its jobs then say why, and stop no others."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the jobs give them

@@ -1,6 +1,7 @@
 """Pictures of marginals, in any representation and dimension."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Literal, Protocol
@@ -43,13 +44,14 @@ class Solution(Protocol):
     problem: Problem | None
 
 
-def plot_marginals(result: Solution) -> Figure:
+def plot_marginals(result: Solution, title: str | None = None) -> Figure:
     """A density for each coordinate, or an interval if there are many; 2-D blocks share a plane."""
+    title = _title(result, title)
     if _on_one_line(result):
         figure, (axes,) = style.panels(size=(6.4, 4.0))
         draw_line(axes, result.marginals)
         axes.set_ylim(bottom=0)
-        axes.set_title(_title(result), fontsize=11)
+        axes.set_title(title, fontsize=11)
         return figure
     planar = {n: m for n, m in result.marginals.items() if m.dim == 2}
     lines = coordinates({n: m for n, m in result.marginals.items() if m.dim != 2})
@@ -61,7 +63,9 @@ def plot_marginals(result: Solution) -> Figure:
     if many:
         below = 0.8 + 0.17 * len(lines) if len(lines) <= MAX_LABELS else 6.0
     width, above = (max(width, 6.4), 5.0) if planar else (width, 0.0)
-    height = above + below + 0.35
+    width = max(width, 0.09 * len(title))
+    units = textwrap.wrap(result.problem.units() if result.problem else "", int(13 * width))
+    height = above + below + 0.35 + 0.17 * len(units)
     figure = style.figure(width, height, layout=None)  # automatic layout would double the time
 
     def panel(left: float, bottom: float, across: float, up: float) -> Axes:
@@ -84,13 +88,14 @@ def plot_marginals(result: Solution) -> Figure:
         axes.yaxis.set_visible(False)
         axes.spines["left"].set_visible(False)
         axes.set_ylim(bottom=0)
-    figure.text(0.5, 1 - 0.1 / height, _title(result), ha="center", va="top", fontsize=11)
+    figure.text(0.5, 1 - 0.1 / height, title, ha="center", va="top", fontsize=11)
+    figure.text(0.5, 1 - 0.32 / height, "\n".join(units), ha="center", va="top", fontsize=9)
     return figure
 
 
-def _title(result: Solution) -> str:
+def _title(result: Solution, words: str | None) -> str:
     status = "" if result.status == "converged" else f" ({result.status.replace('_', ' ')})"
-    return f"{style.plain(result.info.get('problem', 'marginals'), 30)}{status}"
+    return f"{words or style.plain(result.info.get('problem', 'marginals'), 30)}{status}"
 
 
 def _on_one_line(result: Solution) -> bool:

@@ -3,18 +3,22 @@
 import io
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Final, Literal
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, Final, Literal
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#B8A800")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 DASHES: Final = ("-", "--", "-.", ":")
+LINES = ("-", "--", "-.", (0, (5, 1.5, 1, 1.5, 1, 1.5)))  # dots alone are kept for floors
+SHADES = ((0.0, 0.0), (1.0, 0.45), (0.0, 0.45))  # a grey level, and how much of it to mix in
+SCHEMES = ("parallel", "sequential", "random")  # each has the same colour in every figure
 GREY = "#666666"
 DPI = 120
 
@@ -35,8 +39,45 @@ def png(figure: Figure) -> bytes:
 
 
 def color(index: int) -> str:
-    """The colour of series ``index``; the palette repeats."""
-    return PALETTE[index % len(PALETTE)]
+    """The colour of series ``index``. The palette repeats, lighter and then darker."""
+    turn, hue = divmod(index, len(PALETTE))
+    grey, share = SHADES[turn % len(SHADES)]
+    red, green, blue = (c + share * (grey - c) for c in to_rgb(PALETTE[hue]))
+    return to_hex((red, green, blue)).upper()
+
+
+def looks(settings: Sequence[Mapping[str, str | None]]) -> list[tuple[int, Any]]:
+    """A colour's index and a dash for each setting, whatever their order.
+
+    One key sets the hue, and the others the dash and then the shade. That key is the scheme, the
+    solver or another word if there is one, since some figures put the numbers on an axis.
+    """
+    varied = [key for key in settings[0] if len({s[key] for s in settings}) > 1] if settings else []
+    words = [
+        key for key in varied if any(_order(s[key])[0] == math.inf for s in settings if s[key])
+    ]
+    words.sort(key=lambda key: (key != "scheme", key != "solver", key.startswith("problem")))
+    lead = [*words, *varied, ""][0]
+    hues = sorted({s.get(lead) for s in settings}, key=_order)
+    if lead == "scheme":
+        hues = list(dict.fromkeys([*SCHEMES, *hues]))
+    others = [tuple(_order(s[key]) for key in varied if key != lead) for s in settings]
+    rests = sorted(set(others))
+    if len(hues) > len(PALETTE):
+        return [(k, LINES[k // len(PALETTE) % len(LINES)]) for k in range(len(settings))]
+    places = (divmod(rests.index(rest), len(LINES)) for rest in others)
+    return [
+        (hues.index(s.get(lead)) + shade * len(PALETTE), LINES[dash])
+        for s, (shade, dash) in zip(settings, places, strict=True)
+    ]
+
+
+def _order(value: str | None) -> tuple[float, str]:
+    """Numbers by size, and then words."""
+    with suppress(ValueError):
+        if math.isfinite(number := float(value or "")):
+            return number, value or ""
+    return math.inf, value or ""
 
 
 def plain(text: object, width: int | None = None) -> str:

@@ -84,7 +84,8 @@ def curves(ranking: Ranking) -> Figure:
     """The error against the iteration and against the time."""
     shown = [s for s in ranking.settings if any(t.curve for t in s.trials)][:MOST_SETTINGS]
     figure, panels = style.panels(2, size=(5.5, 4.2))
-    for setting, look in zip(shown, _looks([s.values for s in shown]), strict=True):
+    looks = dict(zip(ranking.settings, _looks([s.values for s in ranking.settings]), strict=True))
+    for setting, look in ((setting, looks[setting]) for setting in shown):
         iterations, seconds, errors = _aligned([t for t in setting.trials if t.curve])
         for axes, x in zip(panels, (iterations, np.median(seconds, axis=0)), strict=True):
             line: dict[str, Any] = {"color": look[0], "ls": look[1], "marker": "." * (len(x) == 1)}
@@ -201,13 +202,8 @@ def _aligned(trials: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return steps, seconds, errors.clip(1 / LARGEST, LARGEST)
 
 
-def _looks(every: Sequence[dict[str, str | None]]) -> list[tuple[str, str]]:
-    """The first key sets the colour and the others the dash, if there are enough of both."""
-    parts = [(tuple(values.values())[:1], tuple(values.values())[1:]) for values in every]
-    firsts, rests = (sorted({part[j] for part in parts}, key=str) for j in (0, 1))
-    if len(firsts) <= len(style.PALETTE) and len(rests) <= len(style.DASHES):
-        return [(style.color(firsts.index(a)), style.DASHES[rests.index(b)]) for a, b in parts]
-    return [(style.color(k), style.DASHES[k // len(style.PALETTE)]) for k in range(len(every))]
+def _looks(every: Sequence[dict[str, str | None]]) -> list[tuple[str, Any]]:
+    return [(style.color(index), dash) for index, dash in style.looks(every)]
 
 
 def _trials(settings: Sequence[Setting]) -> list[Trial]:

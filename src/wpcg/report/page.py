@@ -1,18 +1,16 @@
 """The report as data, and as one HTML file that needs no other."""
 
-import base64
 import io
 import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
-from importlib import resources
 from pathlib import Path
 from typing import get_args
 
-import jinja2
 from matplotlib.figure import Figure
 
 import wpcg
+from wpcg.pipeline import pages
 from wpcg.pipeline.record.files import to_json, write_files
 from wpcg.plots import style
 from wpcg.report.criteria import Verdict
@@ -53,10 +51,6 @@ class Picture:
             figure.set_layout_engine("none")  # laying it out again would double the time
         return cls(name, caption, command, files)
 
-    def uri(self, ending: str) -> str:
-        kind = "image/png" if ending == "png" else "application/pdf"
-        return f"data:{kind};base64,{base64.b64encode(self.files[ending]).decode()}"
-
 
 @dataclass(frozen=True)
 class TextTable:
@@ -68,7 +62,7 @@ class TextTable:
 
 @dataclass
 class Section:
-    """A study of the paper, or a user's sweep."""
+    """A study of the paper, or a user's sweep, fit or flow."""
 
     name: str
     title: str
@@ -78,6 +72,8 @@ class Section:
     claims: list[Judged] = field(default_factory=list)
     pictures: list[Picture] = field(default_factory=list)
     tables: list[TextTable] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    stored: list[bytes] = field(default_factory=list)  # PNG files from a run folder
 
 
 def counts(claims: Sequence[Judged]) -> dict[str, str]:
@@ -93,9 +89,8 @@ def counts(claims: Sequence[Judged]) -> dict[str, str]:
 def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) -> Path:
     """Write the figures, claims.json and the page; return the page's path."""
     claims = [claim for section in sections for claim in section.claims]
-    source = resources.files("wpcg.report").joinpath("page.html").read_text(encoding="utf-8")
-    template = jinja2.Template(source, autoescape=True, undefined=jinja2.StrictUndefined)
-    html = template.render(
+    html = pages.render(
+        "report/page.html",
         sections=sections,
         claims=claims,
         counts=counts(claims),
@@ -111,7 +106,7 @@ def write(folder: Path, sections: Sequence[Section], warnings: Sequence[str]) ->
     }
     files[CLAIMS] = to_json([asdict(claim) for claim in claims])
     stale = _figures_of(folder / PAGE) - files.keys()
-    write_files(folder, files | {PAGE: html.encode(errors="replace")})
+    write_files(folder, files | {PAGE: html})
     for name in stale:
         (folder / name).unlink(missing_ok=True)
     return folder / PAGE

@@ -80,6 +80,14 @@ def settings(runs: Runs) -> dict[str, str]:
     return {key: _listed(_values(runs, key)) for key in keys}
 
 
+def settings_table(runs: Runs) -> TextTable:
+    return TextTable("Settings", ["key", "values"], list(settings(runs).items()), folded=True)
+
+
+def name_of(run: Run) -> str:
+    return _label(list(run.swept), list(run.swept.values())) or run.folder.name
+
+
 def statuses(runs: Runs) -> str:
     return ", ".join(f"{n} {status}" for status, n in Counter(run.status for run in runs).items())
 
@@ -116,7 +124,7 @@ def _section(name: str, title: str, keys: Sequence[str], groups: Groups, root: P
         section.pictures.append(Picture.of(_figure(keys, groups), name, caption, redraw(root)))
     section.tables.append(_results(keys, groups))
     remarks = [
-        [_label(list(run.swept), list(run.swept.values())) or run.folder.name, run.status, text]
+        [name_of(run), run.status, text]
         for run in everything
         for text in ([] if run.status in folders.USABLE else [run.record.get("message") or ""])
         + run.record.get("warnings", [])
@@ -126,8 +134,7 @@ def _section(name: str, title: str, keys: Sequence[str], groups: Groups, root: P
         section.tables.append(
             TextTable("Failures and warnings", header, remarks, len(remarks) > 20)
         )
-    rows = list(settings(everything).items())
-    section.tables.append(TextTable("Settings", ["key", "values"], rows, folded=True))
+    section.tables.append(settings_table(everything))
     return section
 
 
@@ -170,11 +177,13 @@ def _figure(keys: Sequence[str], groups: Groups) -> Figure:
     shown = [("objective", "iteration"), *((metric, "iteration") for metric in errors[:2])]
     shown.append(((errors or ["objective"])[0], "seconds"))
     figure, panels = style.panels(len(shown), 2 if len(shown) != 3 else 3, (4.6, 3.0))
+    every = [dict(zip(keys, values, strict=True)) for values in groups]
+    looks = dict(zip(groups, style.looks(every), strict=True))
     for axes, (metric, against) in zip(panels, shown, strict=True):
         x = "iteration k" if against == "iteration" else "seconds of solving"
         curves.label(axes, AXES[metric], x=x, log="" if metric == "objective" else "y")
-        for number, (values, runs) in enumerate(drawn.items()):
-            index, dash = _look(values, number, list(drawn))
+        for values, runs in drawn.items():
+            index, dash = looks[values]
             name = style.plain(_label(keys, values) or "all runs", 70)
             _curve(axes, runs, metric, against, index, name, dash)
         _frame(axes, Runs(run for runs in drawn.values() for run in runs), metric)
@@ -187,15 +196,6 @@ def _figure(keys: Sequence[str], groups: Groups) -> Figure:
     else:
         figure.suptitle(f"{len(drawn)} groups; the table names them", fontsize=10)
     return figure
-
-
-def _look(values: tuple[str, ...], number: int, every: list[tuple[str, ...]]) -> tuple[int, str]:
-    """The first key sets the colour and the others the dash, if there are enough of both."""
-    firsts = list(dict.fromkeys(v[:1] for v in every))
-    rests = list(dict.fromkeys(v[1:] for v in every))
-    if len(firsts) <= len(style.PALETTE) and len(rests) <= 3:
-        return firsts.index(values[:1]), style.DASHES[rests.index(values[1:])]
-    return number, style.DASHES[number // len(style.PALETTE) % len(style.DASHES)]
 
 
 def _curve(

@@ -147,8 +147,9 @@ class Infer(Minimize):
         return makers
 
     def plot(self, result: "Result") -> "Figure":
-        (figure := result.plot()).suptitle("Mean-field marginals", fontsize=10)
-        return figure
+        from wpcg.plots.marginals import plot_marginals
+
+        return plot_marginals(result, "Mean field, not the posterior")
 
     def describe(self, result: "Result") -> str:
         status = f"{result.status}: {result.message}"

@@ -131,6 +131,11 @@ class RegressionModel(BayesianModel, ABC):
         """What a run draws. ``predictive`` has the outcomes beside some simulated from the fit."""
         return self._figures(_best(answer))
 
+    def units(self) -> str:
+        if (self.design.scale == 1).all() and not self.design.center.any():
+            return ""
+        return "Coefficients of the standardised predictors: not in the units of the tables."
+
     def _tables(self, answer: Answer) -> dict[str, "pd.DataFrame"]:
         return {"coefficients.csv": self.coefficients(answer, self.level).reset_index()}
 

@@ -105,7 +105,8 @@ class Mirror:
         waiting: dict[Path, Tags] = {}
         jobs, children = {}, {}
         for job, name in zip(record["jobs"], entries.short_names(record["jobs"]), strict=True):
-            key, tags = (folder, record["started"], job["number"]), entries.child_tags(job, name)
+            key = folder, record["started"], job["number"], job.get("drawn")
+            tags = entries.child_tags(job, name)
             if key in self._settled:
                 children[self._settled[key]] = job, tags
             elif (

@@ -148,7 +148,8 @@ def one_over_k(evidence: Evidence) -> Finding:
 def polynomial(evidence: Evidence) -> Figure:
     figure, (axes,) = style.panels(1, size=(5.6, 4.4))
     curves.label(axes, curves.GAP, log="xy")
-    for index, (scheme, runs) in enumerate(convex_runs(evidence).items()):
+    for scheme, runs in convex_runs(evidence).items():
+        index = style.SCHEMES.index(scheme)
         curves.band(axes, runs.curves("gap"), index, scheme)
         curves.bound(axes, convex_bound(scheme, runs), index)
     k = np.array([1, runs[0]["iterations"]])

@@ -63,6 +63,7 @@ def test_a_sweep_reads_back_as_one_frame(cli):
     assert (sweep / "figures/comparison.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_and_each_winner_has_figures_in_mlflow(cli):
     words = ["problem=gaussian,tightness", "step=constant", "step.tau=0.01,0.1", "iterations=5"]
     cli("run", "-m", *words, "uncertainty=false")

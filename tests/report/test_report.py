@@ -119,6 +119,7 @@ def test_a_scheme_has_one_colour_in_all_figures(tmp_path, monkeypatch):
     assert [own for own in seen if own] == [colours] * 2
 
 
+@pytest.mark.slow
 def test_fits_and_flows_get_their_tables(tmp_path):
     (data := tmp_path / "doses.csv").write_text("x,y\n1,1\n2,3\n3,2\n4,5\n5,4\n")
     keys = ["family=linear", "noise_sd=1", "prior_sd=2", "standardize=false", "reference=none"]

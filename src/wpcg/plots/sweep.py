@@ -58,7 +58,7 @@ def figures(rankings: Sequence[Ranking]) -> dict[str, Callable[[], Figure]]:
 def bars(ranking: Ranking) -> Figure:
     """The ranking itself."""
     shown = ranking.settings[:MOST_SETTINGS]
-    figure = style.figure(11, 1.7 + 0.28 * len(shown))
+    figure = style.figure(9.6, 1.7 + 0.28 * len(shown))
     panels = figure.subplots(1, 2, sharey=True)
     for axes, measure in zip(panels, ("iterations", "seconds"), strict=True):
         style.tidy(axes).set_xlabel(measure)
@@ -83,7 +83,7 @@ def bars(ranking: Ranking) -> Figure:
 def curves(ranking: Ranking) -> Figure:
     """The error against the iteration and against the time."""
     shown = [s for s in ranking.settings if any(t.curve for t in s.trials)][:MOST_SETTINGS]
-    figure, panels = style.panels(2, size=(5.5, 4.2))
+    figure, panels = style.panels(2, size=(4.8, 3.9))
     looks = dict(zip(ranking.settings, _looks([s.values for s in ranking.settings]), strict=True))
     for setting, look in ((setting, looks[setting]) for setting in shown):
         iterations, seconds, errors = _aligned([t for t in setting.trials if t.curve])

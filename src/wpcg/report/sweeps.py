@@ -118,7 +118,7 @@ def _section(name: str, title: str, keys: Sequence[str], groups: Groups, root: P
     if any(run.finished for run in everything):
         caption = "A run that ended before others of its group keeps its last value."
         if kinds := references(everything):
-            caption += f" ρ*: {kinds}. A dotted line is the sampling floor of that colour's runs."
+            caption += f" ρ*: {kinds}. Any dotted line is the sampling floor of that colour's runs."
         if estimates := sorted({e for run in everything for e in run.info.get("estimates", ())}):
             caption += f" Estimates in some runs: {', '.join(estimates)}."
         section.pictures.append(Picture.of(_figure(keys, groups), name, caption, redraw(root)))

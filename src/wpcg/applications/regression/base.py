@@ -134,7 +134,7 @@ class RegressionModel(BayesianModel, ABC):
     def units(self) -> str:
         if (self.design.scale == 1).all() and not self.design.center.any():
             return ""
-        return "Coefficients of the standardised predictors: not in the units of the tables."
+        return "Coefficients are on the standardised scale: per sd of a predictor, not per unit."
 
     def _tables(self, answer: Answer) -> dict[str, "pd.DataFrame"]:
         return {"coefficients.csv": self.coefficients(answer, self.level).reset_index()}

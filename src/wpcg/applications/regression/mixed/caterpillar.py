@@ -20,15 +20,18 @@ def plot_caterpillar(effects: "pd.DataFrame", level: float, reliable: bool = Tru
     tables = list(effects.groupby(["factor", "effect"], sort=False))
     shown = tables[:MOST_PANELS]
     named = max((len(table) for _, table in shown if len(table) <= NAMED), default=0)
-    figure, axes = panels(len(shown), size=(4.4, max(3.3, 1.2 + 0.14 * named)))
+    width = 3.2 if len(shown) > 2 else 4.4  # a row must stay legible in a narrow page
+    figure, axes = panels(len(shown), size=(width, max(3.3, 1.2 + 0.15 * named)))
     for panel, ((factor, effect), table) in zip(axes, shown, strict=True):
         count = len(table)
         ranks = np.unique(np.linspace(0, count - 1, DRAWN).round().astype(int))
         rows, few = table.sort_values("mean", kind="stable").iloc[ranks], count <= NAMED
         panel.axvline(0, color=GREY, linewidth=0.8)
-        width, alpha = (1.2, 1.0) if few else (0.6, 0.5)
-        panel.hlines(ranks + 1, rows["lower"], rows["upper"], color=color(0), lw=width, alpha=alpha)
-        panel.plot(rows["mean"], ranks + 1, "o", color="black", markersize=3.5 if few else 1)
+        weight = max(0.4, min(1.0, 80 / len(ranks)))
+        panel.hlines(ranks + 1, rows["lower"], rows["upper"], color=color(0), lw=1.2 * weight)
+        panel.plot(
+            rows["mean"], ranks + 1, "o", color="black", markersize=3.5 if few else 2.5 * weight
+        )
         if few:
             panel.set_yticks(ranks + 1, [plain(name, 24) for name in rows["group"]])
         else:

@@ -88,7 +88,7 @@ def test_mean_field_never_passes_for_a_posterior_that_could_not_be_had(cli, monk
     interrupted = isinstance(error, KeyboardInterrupt)
     with monkeypatch.context() as patch:
         patch.setattr(INFER, "sample", fail)
-        output = cli(*RUN, status=130 if interrupted else 0)
+        output = cli(*RUN, status=130 if interrupted else 1)
     assert not list(Path("outputs").rglob("posterior.csv"))
     if interrupted:
         assert "Posterior, by" in cli(*RUN)

@@ -43,14 +43,14 @@ def main(argv: Sequence[str]) -> int:
     folder = Path(args.run_dir).expanduser().resolve()
     stored = folders.read_summary(folder)
 
-    faults = {"files": folders.changed_files(folder)}
+    faults = {"files": [*folders.changed_files(folder), *stored.get("missing", {}).values()]}
     _show("files", faults["files"], f"intact{_unlisted(folder, stored)}")
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
             ending = _rerun(folder, stored, args.moved, scratch)
             if signals.received or (ending.status == "interrupted" and not ending.result):
                 raise KeyboardInterrupt
-            if not (ending.result and ending.folder):
+            if ending.status == "failed" or not ending.folder:
                 raise InputError(ending.message)
             faults |= _compare(folder, ending.folder, args.tolerance)
         except (InputError, FileNotFoundError, yaml.YAMLError) as error:
@@ -139,6 +139,9 @@ def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, li
         for name, gap in gaps.items()
         if gap > (TOLERANCE if tolerance is None else tolerance)
     ]
+    if lacking := _only_in_rerun(then, now, bool(code)) * finished:
+        _show("results", results := lacking + results, "")
+        return {"data": data, "results": results}
     if results and code and tolerance is None and (shift := _shift(folder, again)) <= SAME_ANSWER:
         _show("results", [], f"the new code takes another path to the same answer ({shift:.1g} sd)")
         return {"data": data}
@@ -153,6 +156,16 @@ def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, li
         ]
     _show("results", results, f"agree to {worst:.3g}" if worst else "identical")
     return {"data": data, "results": results}
+
+
+def _only_in_rerun(then: Record, now: Record, other_code: bool) -> list[str]:
+    """Other code may store more, so then they count only if the run warned of a loss."""
+    from wpcg.pipeline.record.outputs import NOT_MADE
+
+    if other_code and not any(NOT_MADE in warning for warning in then["warnings"]):
+        return []
+    names = now["files"].keys() - then["files"].keys() - {folders.LOG, folders.CHECKPOINT}
+    return [f"{name} is missing: the rerun has it" for name in sorted(names)]
 
 
 def _shift(folder: Path, again: Path) -> float:

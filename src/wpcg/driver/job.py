@@ -91,7 +91,7 @@ class Context(Protocol):
         """Kept until the run has ended. One that is loaded repeats the warnings that led to it."""
 
     def optional(self, what: str) -> AbstractContextManager[None]:
-        """An error inside it becomes a warning that ``what`` could not be made."""
+        """An error inside it leaves the run without ``what``: the rest is stored, but it fails."""
 
 
 @dataclass(frozen=True)

@@ -71,11 +71,11 @@ class RunContext:
         )
 
     def optional(self, what: str) -> AbstractContextManager[None]:
-        return outputs.optional(what, self.warn)
+        return outputs.optional(what, self.warn, "result", needed=True)
 
     def preview(self, describe: Callable[[], str]) -> None:
         if self.on_preview:
-            with self.optional("The table on the screen"):
+            with outputs.optional("The table on the screen", self.warn):
                 self.on_preview(describe())
 
     def start(self) -> Result:

@@ -28,11 +28,12 @@ class LockedRun:
     record: Record = field(default_factory=dict)
     finished: Result | None = None
     checkpoint: Checkpoint | None = None
+    lost: dict[folders.Part, str] = field(default_factory=dict)  # of a run that had finished
 
 
 @contextmanager
 def lock_run(
-    base: Path, key: str, limit: int, settings: Settings, separate: bool, tell: Say, warn: Say
+    base: Path, key: str, limit: int, settings: Settings, separate: bool, tell: Say
 ) -> Iterator[LockedRun]:
     """The folder for the run ``key`` of at most ``limit`` iterations, locked.
 
@@ -42,11 +43,11 @@ def lock_run(
     own = base.with_name(f"{base.name}-{limit}")
     if not (separate or own.exists()):
         with locked(base, tell):
-            if stored := _inspect(base, key, limit, settings, warn):
+            if stored := _inspect(base, key, limit, settings, tell):
                 yield stored
                 return
     with locked(own, tell):
-        yield _inspect(own, key, limit, settings, warn) or LockedRun(own)
+        yield _inspect(own, key, limit, settings, tell) or LockedRun(own)
 
 
 @contextmanager
@@ -91,7 +92,7 @@ def _done(record: Record) -> int:
     return int(record["iterations"]) if job_of(record["info"]).iterative else 0
 
 
-def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) -> LockedRun | None:
+def _inspect(folder: Path, key: str, limit: int, settings: Settings, tell: Say) -> LockedRun | None:
     """None if the folder's run has gone beyond ``limit``."""
     record, earlier = None, folder / folders.SUMMARY
     if key not in folder.name and (replaced := _replaced(folder, key, settings.force)):
@@ -109,7 +110,9 @@ def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) 
                 return None
             can_go_on = record["status"] == "max_iterations" and done < limit
             if not (settings.force or (can_go_on and limit > record["iteration_limit"])):
-                return LockedRun(folder, record, finished=storage.load(folder))
+                lost = folders.lost_parts(folder)
+                finished = None if "result" in lost else storage.load(folder)
+                return LockedRun(folder, record, finished=finished, lost=lost)
         elif earlier.exists() and _done(folders.read_versioned(earlier)) > limit:
             return None  # a rerun was cut short: spare the result
         checkpoint = storage.load_checkpoint(folder, record["attempt"], settings.device)
@@ -117,7 +120,7 @@ def _inspect(folder: Path, key: str, limit: int, settings: Settings, warn: Say) 
         raise
     except (InputError, KeyError) as error:
         cause = error if isinstance(error, InputError) else f"The record in {folder} is damaged."
-        warn(f"{cause} The run starts again from iteration 0.")
+        tell(f"{cause} The run starts again from iteration 0.")
         return LockedRun(folder, record if record and "attempt" in record else {})
     if checkpoint and checkpoint.iteration > limit:
         return None

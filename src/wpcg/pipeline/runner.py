@@ -5,7 +5,7 @@ import sys
 import time
 import traceback
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -31,7 +31,7 @@ DEFAULT_THREADS = torch.get_num_threads()  # as the launcher and the environment
 
 @dataclass
 class Ending:
-    """How a run ended. Beside a result's statuses there is ``failed``."""
+    """How a run ended: with its result's status, or ``failed`` if that or a part of it lacks."""
 
     status: str
     message: str
@@ -103,12 +103,12 @@ class Runner:
         identity["id"] = key = digest(settings.essentials(problem), identity)
         name = "-".join(slug(self.choices[group]) for group in ("problem", "solver"))
         base = self.place or settings.root / "runs" / f"{name}-{key}"
-        with lock_run(base, key, limit, settings, self.separate, self.tell, self.warn) as stored:
+        with lock_run(base, key, limit, settings, self.separate, self.tell) as stored:
+            for part, cause in stored.lost.items():
+                self.tell(f"Making the {part} again: {cause}")
             if stored.finished:
                 stored.finished.problem = problem
-                self.on_folder(stored.folder)
-                self._answer(stored.finished, skipped=True)
-                return self._close(stored.folder, stored.finished, skipped=True)
+                return self._repeat(stored.folder, stored.finished, stored.lost)
             self._record = self._describe(stored, limit) | identity
             set_threads(self._record["threads"])
             if settings.force:
@@ -122,6 +122,23 @@ class Runner:
             except (Exception, SystemExit) as error:
                 refused = isinstance(error, InputError) and self._folder is None
                 return self._failed(error, self.failure_folder if refused else stored.folder)
+
+    def _repeat(self, folder: Path, result: Result, lost: Collection[folders.Part]) -> Ending:
+        """Answer from a stored result, and make from it whatever else its folder has lost."""
+        self.on_folder(folder)
+        self._answer(result, skipped=not lost)
+        makers: dict[folders.Part, Callable[[outputs.Warn], dict[str, bytes]]] = {
+            "tables": lambda warn: outputs.tables(self._job, result, warn),
+            "log": lambda _: folders.longer_log(folder, ["This log had been removed or edited."]),
+        }
+        for part, make in makers.items():
+            if part in lost:
+                self._kept(outputs.remake(folder, part, make, self.warn))
+        return self._close(folder, result, skipped=not lost, redraw="figures" in lost)
+
+    def _kept(self, copies: dict[str, str]) -> None:
+        for name, copy in copies.items():
+            self.tell(f"The edited {name} is kept as {copy}.")
 
     def _describe(self, stored: LockedRun | None, limit: int | None) -> Record:
         """What is known of a run from its start; one that continues keeps its attempt."""
@@ -140,7 +157,7 @@ class Runner:
             traces = (stored.folder / name for name in (folders.CHECKPOINT, folders.SUMMARY))
             if (stored.folder / folders.SNAPSHOTS).exists() and not self.settings.force:
                 record["threads"] = before.get("threads", record["threads"])
-            if stored.checkpoint:
+            if stored.checkpoint or stored.lost:
                 record |= {key: before[key] for key in ("attempt", "started", "threads")}
             elif any(path.exists() for path in traces):  # MLflow may hold its rows
                 record["replaces"] = [*record["replaces"], before["attempt"]]
@@ -185,9 +202,12 @@ class Runner:
         files = outputs.tables(job, result, self.warn) | self._inputs()
         if settings.animate and result.status != "interrupted":
             files |= outputs.animation(folder, job, result, self.warn)
-        result.warnings = list(dict.fromkeys([*self.warnings, *result.warnings]))
-        folders.log(folder, [*(f"Warning: {w}" for w in self.warnings), result.message])
-        storage.save(folder, result, self._record | {"ended": time.time()}, files)
+        lines = [*(f"Warning: {w}" for w in self.warnings), result.message]
+        files |= folders.longer_log(folder, lines)
+        lasting = [w for w in self.warnings if not isinstance(w, outputs.Lack)]
+        result.warnings = list(dict.fromkeys([*lasting, *result.warnings]))
+        facts = {"ended": time.time(), "missing": outputs.missing(self.warnings)}
+        self._kept(storage.save(folder, result, self._record | facts, files))
         if result.status in ("converged", "diverged"):  # it will never be continued
             outputs.Frames(folder).discard()
         return self._close(folder, result)
@@ -198,14 +218,21 @@ class Runner:
         with outputs.optional("The table on the screen", self.warn):
             self.on_answer(self._job, result, skipped)
 
-    def _close(self, folder: Path, result: Result, skipped: bool = False) -> Ending:
-        if result.status != "interrupted":
+    def _close(
+        self, folder: Path, result: Result, skipped: bool = False, redraw: bool = False
+    ) -> Ending:
+        if result.status != "interrupted" and "result" not in outputs.missing(self.warnings):
             snapshots.discard(folder)
         # One figure costs more than many a small solve, so a sweep has to ask for them.
         wanted = not self.in_sweep if self.settings.figures is None else self.settings.figures
-        if wanted and result.status != "interrupted" and not signals.received:
-            outputs.draw_figures(folder, self._job, result, self.warn)
+        if (wanted or redraw) and result.status != "interrupted" and not signals.received:
+            self._kept(outputs.draw_figures(folder, self._job, result, self.warn))
         ending = Ending(result.status, result.message, folder, skipped, result=result)
+        lacks = [w for w in self.warnings if isinstance(w, outputs.Lack)]
+        if lacks and result.status != "interrupted":
+            ending.status, ending.skipped = "failed", False
+            ending.message = f"{lacks[0]} The rest is stored; repeat the command to try again."
+            return ending
         ending.seal = checksum(folder / folders.SUMMARY)
         ending.data_hash = folders.read_summary(folder)["data_hash"]
         return ending

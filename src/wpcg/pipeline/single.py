@@ -106,7 +106,7 @@ class SingleRun:
                 show_warning=self._warn,
             ).run()
             self._folder = ending.folder
-            if not ending.result:
+            if not ending.result or ending.status == "failed":
                 label = "Error" if ending.status == "failed" else ending.status
                 console.say(f"{label}: {ending.message}", error=True)
         return ending
@@ -150,7 +150,7 @@ class SingleRun:
 
     def _mirror(self) -> None:
         if self._folder:
-            self.trackers.to(self.destination).watch(self._folder)
+            self.trackers.watch(self.destination, self._folder)
 
     def _job_return(self, status: str) -> JobReturn:
         """What Hydra's callbacks are told. As in a sweep, the job's value is its objective."""

@@ -104,7 +104,7 @@ class Task:
         console.say(f"{label}: {skipped}{ending.status}{cause}")
         if ending.status == "interrupted":
             return None
-        return ending.result.objective if ending.result else math.nan
+        return ending.result.objective if ending.result and ending.status != "failed" else math.nan
 
 
 @lru_cache(maxsize=1)

@@ -5,13 +5,14 @@ back as something else; ``read_csv`` takes it off again.
 """
 
 from os import PathLike
+from typing import IO
 
 import pandas as pd
 
 FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 
-def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
+def write_csv(frame: pd.DataFrame, path: str | PathLike[str] | IO[bytes]) -> None:
     """Write UTF-8 with a header. A named index becomes the first column; another is left out."""
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()

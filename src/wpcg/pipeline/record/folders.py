@@ -11,7 +11,7 @@ import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from wpcg.core.errors import InputError
 from wpcg.driver.job import USABLE as USABLE
@@ -46,6 +46,7 @@ ARTIFACTS = "artifacts"
 # Keys that say where and how a run is kept, and leave its numbers alone.
 HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
 _BLANK = "0" * 64
+_CHANGED = "has changed since it was written"
 _SUMMARY_KEYS = {
     *("status", "iterations", "iteration_limit", "last", "blocks", "files"),
     *("choices", "config", "threads", "data_hash", "code"),
@@ -53,6 +54,8 @@ _SUMMARY_KEYS = {
 
 Record = dict[str, Any]
 Row = dict[str, float]
+# What can be made again alone. All but the result itself are made from the stored result.
+Part = Literal["result", "tables", "figures", "log"]
 
 
 class NewerFormatError(InputError):
@@ -114,20 +117,37 @@ def sealed(summary: Record) -> bytes:
 
 def changed_files(folder: Path) -> list[str]:
     """A sentence for each file of a stored result that is not as it was written."""
-    summary, changed = read_summary(folder), []
+    return [f"{name} {fault}" for name, fault in _changes(folder).items()]
+
+
+def lost_parts(folder: Path) -> dict[Part, str]:
+    """The parts of a stored result that were never made or have changed, each with a cause."""
+    lost = dict(read_summary(folder).get("missing", {}))
+    for name, fault in _changes(folder).items():
+        part = {".csv": "tables", ".png": "figures", ".log": "log"}.get(Path(name).suffix, "result")
+        lost["result" if name == HISTORY else part] = f"{name} {fault}."
+    return lost
+
+
+def is_sealed(content: bytes) -> bool:
+    """Whether these are the bytes of a summary as ``sealed`` gave them."""
+    own = re.search(rb'"checksum": "(\w{64})"', content)
+    return bool(own and checksum(content.replace(own[1], _BLANK.encode(), 1)) == own[1].decode())
+
+
+def _changes(folder: Path) -> dict[str, str]:
+    summary, changed = read_summary(folder), {}
     expected = dict(summary["files"])
     if (folder / PENDING).exists():  # a later attempt writes to these two before it has a result
         expected = {name: v for name, v in expected.items() if name not in (LOG, CHECKPOINT)}
     for name, value in expected.items():
         if not (folder / name).is_file():
-            changed.append(f"{name} is missing")
+            changed[name] = "is missing"
         elif checksum(folder / name) != value:
-            changed.append(f"{name} has changed since it was written")
-    if "checksum" in summary or LOG in summary["files"]:  # the first release wrote neither
-        own = str(summary.get("checksum"))
-        blank = (folder / SUMMARY).read_bytes().replace(own.encode(), _BLANK.encode(), 1)
-        if checksum(blank) != own:
-            changed.append(f"{SUMMARY} has changed since it was written")
+            changed[name] = _CHANGED
+    has_seal = "checksum" in summary or LOG in summary["files"]  # the first release wrote neither
+    if has_seal and not is_sealed((folder / SUMMARY).read_bytes()):
+        changed[SUMMARY] = _CHANGED
     return changed
 
 
@@ -143,8 +163,15 @@ def write_failure(folder: Path, record: Record, message: str, detail: str) -> No
 
 
 def log(folder: Path, lines: Sequence[str]) -> None:
-    with suppress(OSError), (folder / LOG).open("a", encoding="utf-8", errors="replace") as stream:
-        stream.writelines(f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {line}\n" for line in lines)
+    with suppress(OSError):
+        write_files(folder, longer_log(folder, lines))
+
+
+def longer_log(folder: Path, lines: Sequence[str]) -> dict[str, bytes]:
+    """The log with further lines, as a file to write."""
+    text = "".join(f"[{time.strftime('%Y-%m-%d %H:%M:%S')}] {line}\n" for line in lines)
+    before = (folder / LOG).read_bytes() if (folder / LOG).exists() else b""
+    return {LOG: before + text.encode(errors="replace")}
 
 
 def parameters(record: Record) -> Record:

@@ -1,5 +1,7 @@
 """What a run folder holds beside the result. A failure here warns, and costs no result."""
 
+import io
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,13 +17,14 @@ from wpcg.driver.job import Job
 from wpcg.driver.result import Result
 from wpcg.pipeline import signals
 from wpcg.pipeline.record import folders, storage
-from wpcg.pipeline.record.files import slug, write_files
+from wpcg.pipeline.record.files import checksum, slug, write_files
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Warn = Callable[[str], None]
 ANIMATION = "animation.gif"
+NOT_MADE = "could not be made"
 MOST_FRAMES = 64  # a few seconds of film; each costs about a tenth of a second to draw
 
 
@@ -32,12 +35,27 @@ class _Dumper(getattr(yaml, "CSafeDumper", yaml.SafeDumper)):  # type: ignore[mi
 _Dumper.add_multi_representer(Path, lambda dumper, path: dumper.represent_str(str(path)))
 
 
+class Lack(str):
+    """The warning that a command has not made all that it should. Repeating it tries again."""
+
+    part: folders.Part | None  # None if it is not kept in a run folder
+
+
 @contextmanager
-def optional(what: str, warn: Warn) -> Iterator[None]:
+def optional(
+    what: str, warn: Warn, part: folders.Part | None = None, needed: bool = False
+) -> Iterator[None]:
+    """Turn an error into a warning: a ``Lack`` if ``needed``, or if room or memory ran out."""
     try:
         yield
     except Exception as error:
-        warn(f"{what} could not be made ({type(error).__name__}: {error}).")
+        text = f"{what} {NOT_MADE} ({type(error).__name__}: {error})."
+        # torch reports a lack of memory as a RuntimeError.
+        short = isinstance(error, OSError | MemoryError) or re.search("(of|allocate) memory", text)
+        if needed or short:
+            text = Lack(text)
+            text.part = part
+        warn(text)
 
 
 def assess(result: Result, wanted: bool, warn: Warn) -> None:
@@ -50,7 +68,7 @@ def assess(result: Result, wanted: bool, warn: Warn) -> None:
         and result.problem.is_posterior
     ):
         try:
-            with optional(what, warn), signals.interruptible():
+            with optional(what, warn, "result"), signals.interruptible():
                 found = result.uncertainty
         except KeyboardInterrupt:
             result.status, result.message = "interrupted", f"{what} was interrupted."
@@ -60,7 +78,7 @@ def assess(result: Result, wanted: bool, warn: Warn) -> None:
 def tables(job: Job, result: Result, warn: Warn) -> dict[str, bytes]:
     files = {}
     for what, make in job.tables(result).items():
-        with optional(what, warn):
+        with optional(what, warn, "tables", needed=True):
             for name, frame in make().items():
                 files[f"{slug(name.removesuffix('.csv'))}.csv"] = to_csv(frame)
     return files
@@ -69,32 +87,53 @@ def tables(job: Job, result: Result, warn: Warn) -> dict[str, bytes]:
 def to_csv(frame: "pd.DataFrame") -> bytes:
     from wpcg.tables.csv_safe import write_csv
 
-    with tempfile.TemporaryDirectory() as scratch:
-        write_csv(frame, path := Path(scratch, "table.csv"))
-        return path.read_bytes()
+    write_csv(frame, stream := io.BytesIO())
+    return stream.getvalue()
 
 
 def to_yaml(config: Mapping[str, Any]) -> bytes:
     return yaml.dump(config, None, _Dumper, sort_keys=False, allow_unicode=True, encoding="utf-8")
 
 
-def draw_figures(folder: Path, job: Job, result: Result, warn: Warn) -> None:
-    """Draw the figures that the folder lacks, and put them on record."""
+def draw_figures(folder: Path, job: Job, result: Result, warn: Warn) -> dict[str, str]:
+    """Draw the figures, unless the folder has them all. Returns what ``add_files`` has copied."""
     summary = folders.read_summary(folder)
-    listed = [folder / name for name in summary["files"] if name.endswith(".png")]
-    if listed and all(path.exists() for path in listed):
-        return
+    listed = {folder / n: value for n, value in summary["files"].items() if n.endswith(".png")}
+    intact = all(path.is_file() and checksum(path) == value for path, value in listed.items())
+    if listed and intact and "figures" not in summary.get("missing", {}):
+        return {}
+    with optional("The figures", warn, "figures"):
+        return remake(folder, "figures", lambda note: _figures(job, result, note), warn)
+    return {}
+
+
+def _figures(job: Job, result: Result, warn: Warn) -> dict[str, bytes]:
     from wpcg.plots import history, style
 
     pictures = {}
-    with optional("The figure of the history", warn):
+    with optional("The figure of the history", warn, "figures"):
         pictures["convergence"] = history.convergence(result)
     for what, draw in job.figures(result).items():
-        with optional(what, warn):
+        with optional(what, warn, "figures"):
             pictures |= {name: style.png(figure) for name, figure in draw().items()}
-    with optional("The figures", warn):
-        files = {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
-        storage.add_files(folder, summary, files)
+    return {f"{folders.FIGURES}/{slug(name)}.png": png for name, png in pictures.items()}
+
+
+def remake(
+    folder: Path, part: folders.Part, make: Callable[[Warn], Mapping[str, bytes]], warn: Warn
+) -> dict[str, str]:
+    """Make one part of a stored run, and put on record whether it is whole."""
+    summary, warnings = folders.read_summary(folder), list[str]()
+    files = make(warnings.append)
+    for warning in warnings:
+        warn(warning)
+    others = {name: why for name, why in summary.get("missing", {}).items() if name != part}
+    return storage.add_files(folder, summary | {"missing": others | missing(warnings)}, files)
+
+
+def missing(warnings: Sequence[str]) -> dict[folders.Part, str]:
+    """The parts of a run that its warnings call lacking, each with a cause."""
+    return {w.part: str(w) for w in warnings if isinstance(w, Lack) and w.part}
 
 
 @dataclass(frozen=True)
@@ -123,7 +162,7 @@ class Frames:
 
 def animation(folder: Path, job: Job, result: Result, warn: Warn) -> dict[str, bytes]:
     write = Frames(folder).animate if job.iterative else job.animate
-    with optional("The animation", warn), tempfile.TemporaryDirectory() as scratch:
+    with optional("The animation", warn, "result"), tempfile.TemporaryDirectory() as scratch:
         film = write(result, Path(scratch, ANIMATION))
         return {f"{folders.FIGURES}/{ANIMATION}": film.read_bytes()}
     return {}

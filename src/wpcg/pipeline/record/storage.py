@@ -63,8 +63,13 @@ def _read_archive(path: Path) -> Archive:
     return Archive(marginals=marginals, header=header)
 
 
-def save(folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]) -> None:
-    """Store a result with further files. An earlier one stays whole until all is written."""
+def save(
+    folder: Path, result: Result, record: Record, extras: Mapping[str, bytes]
+) -> dict[str, str]:
+    """Store a result with further files, by ``add_files``.
+
+    An earlier result stays whole until all is written.
+    """
     files = dict(extras)
     files[folders.HISTORY] = folders.history_csv(result.rows)
     files[folders.MARGINALS] = pack(list(result.marginals.values()))
@@ -80,21 +85,49 @@ def save(folder: Path, result: Result, record: Record, extras: Mapping[str, byte
         | {key: value for key, value in record.items() if key not in plain}
     )
     ended = result.status in ("converged", "diverged")
-    present = [folder / folders.LOG, *([] if ended else [folder / folders.CHECKPOINT])]
-    summary["files"] = {path.name: checksum(path) for path in present if path.exists()}
-    stale = {folder / folders.CHECKPOINT} if ended else set()
-    with suppress(InputError):  # the files of the result that this one replaces
-        gone = folders.read_summary(folder)["files"].keys() - files.keys() - summary["files"].keys()
-        stale |= {path for path in folder.rglob("*") if path.relative_to(folder).as_posix() in gone}
-    add_files(folder, summary, files)
-    for path in (*stale, folder / folders.PENDING):
-        path.unlink(missing_ok=True)
+    listed = not ended and (folder / folders.CHECKPOINT).exists()
+    summary["files"] = {folders.CHECKPOINT: checksum(folder / folders.CHECKPOINT)} if listed else {}
+    kept = add_files(folder, summary, files)
+    for name in (*[folders.CHECKPOINT] * ended, folders.PENDING):
+        (folder / name).unlink(missing_ok=True)
+    return kept
 
 
-def add_files(folder: Path, summary: Record, files: Mapping[str, bytes]) -> None:
-    """Write files, and then the summary with their checksums."""
+def add_files(folder: Path, summary: Record, files: Mapping[str, bytes]) -> dict[str, str]:
+    """Write files, and then the summary with their checksums; drop those that it no longer lists.
+
+    A file that someone has edited is first copied. Returns the names of the copies, by original.
+    """
     listed = summary["files"] | {name: checksum(content) for name, content in files.items()}
-    write_files(folder, {**files, folders.SUMMARY: folders.sealed(summary | {"files": listed})})
+    before: dict[str, str] = {}
+    with suppress(InputError):
+        before = folders.read_summary(folder)["files"]
+    # Only what lies in the folder, whatever paths an edited summary may list.
+    present = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+    gone = present & before.keys() - listed.keys()
+    kept, copies = {}, {}
+    for name in sorted(present & {*files, *gone, folders.SUMMARY}):
+        content = (folder / name).read_bytes()
+        if _is_edited(name, content, before.get(name), listed.get(name)):
+            stem, dot, suffix = name.rpartition(".")
+            kept[name] = f"{stem}.edited-{checksum(content)[:8]}{dot}{suffix}"
+            copies[kept[name]] = content
+    sealed = folders.sealed(summary | {"files": listed})
+    write_files(folder, {**copies, **files, folders.SUMMARY: sealed})
+    for name in gone:
+        (folder / name).unlink(missing_ok=True)
+    return kept
+
+
+def _is_edited(name: str, content: bytes, before: str | None, after: str | None) -> bool:
+    """Whether replacing a file would lose something that wpcg has not written."""
+    if not content or name in (folders.LOG, folders.CHECKPOINT):  # the log only ever grows
+        return False
+    if name == folders.SUMMARY:
+        return not folders.is_sealed(content)
+    if before is None and name in (folders.HISTORY, folders.CONFIG, folders.PROVENANCE):
+        return False  # a save that was cut short left it, and no two attempts write the same
+    return checksum(content) not in (before, after)
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint, attempt: str) -> None:

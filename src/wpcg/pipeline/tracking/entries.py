@@ -16,6 +16,7 @@ from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, slug
 from wpcg.pipeline.record.folders import Record, Row
 from wpcg.pipeline.rerun import command
+from wpcg.pipeline.tracking.mirrored import CHECKSUM
 
 ATTEMPT = "wpcg.attempt"  # ties an MLflow run to its folder, wherever that moves
 PARENT = "mlflow.parentRunId"
@@ -74,6 +75,7 @@ def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
         values |= {
             "wpcg.iterations": record.get("iteration_limit"),
             "wpcg.code": record.get("code"),
+            CHECKSUM: record.get("checksum"),
             "wpcg.algorithm": algorithm(record),
         }
     if renamed := {key(n): n for n in _names(rows) if key(n) != n}:

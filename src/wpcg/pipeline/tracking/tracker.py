@@ -19,6 +19,7 @@ from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.credentials import reveal, scrub
 from wpcg.pipeline.config.settings import Destination
 from wpcg.pipeline.record.folders import DATABASE
+from wpcg.pipeline.tracking.mirrored import is_mirrored
 
 # No call home, and no long silent retries: a store that is down is reported within seconds.
 ENVIRONMENT = {
@@ -89,15 +90,7 @@ class Tracker:
             console.say(f"Dashboard: {self.report['url'] or self.command('ui')}")
 
     def command(self, name: str) -> str:
-        """The command ``wpcg <name>`` for this destination."""
-        program = Path(sys.argv[0]).absolute()  # under make, .venv/bin is not on the PATH
-        unlisted = program.name == "wpcg" and not shutil.which("wpcg")
-        words = [console.near(program) if unlisted else "wpcg", name]
-        if (root := console.near(self.destination.root)) != "outputs":
-            words.append(root)
-        if self.destination.tracking.uri:
-            words.append(f"tracking.uri={self.destination.tracking.uri}")
-        return shlex.join(words)
+        return command(self.destination, name)
 
     def _send(self, **message: Any) -> None:
         if self._process and self._process.stdin:
@@ -135,6 +128,8 @@ class Trackers(ExitStack):
     def __init__(self) -> None:
         super().__init__()
         self._open: dict[tuple[Path, str | None, bool], Tracker] = {}
+        self._idle: Destination | None = None  # one that had nothing to mirror
+        self.callback(self._name_dashboard)
 
     def to(self, destination: Destination) -> Tracker:
         key = (destination.root, destination.uri, destination.tracking.enabled)
@@ -143,9 +138,32 @@ class Trackers(ExitStack):
             self.callback(self._finish, self._open[key])
         return self._open[key]
 
+    def watch(self, destination: Destination, folder: Path) -> None:
+        """Mirror one run. If the store has it as it stands, no process is started."""
+        if not is_mirrored(folder, destination.root, destination.uri):
+            self.to(destination).watch(folder)
+        elif destination.tracking.enabled:
+            self._idle = destination
+
+    def _name_dashboard(self) -> None:
+        if self._idle and not self._open:
+            console.say(f"Dashboard: {command(self._idle, 'ui')}")
+
     def _finish(self, tracker: Tracker) -> None:
         with signals.caught():
             tracker.finish()
+
+
+def command(destination: Destination, name: str) -> str:
+    """The command ``wpcg <name>`` for this destination."""
+    program = Path(sys.argv[0]).absolute()  # under make, .venv/bin is not on the PATH
+    unlisted = program.name == "wpcg" and not shutil.which("wpcg")
+    words = [console.near(program) if unlisted else "wpcg", name]
+    if (root := console.near(destination.root)) != "outputs":
+        words.append(root)
+    if destination.tracking.uri:
+        words.append(f"tracking.uri={destination.tracking.uri}")
+    return shlex.join(words)
 
 
 def child_environment() -> dict[str, str]:

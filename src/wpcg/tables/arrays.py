@@ -85,3 +85,13 @@ def check_size(rows: int, columns: int, source: str = "The design matrix") -> No
     ):
         if count > most:
             raise InputError(f"{source} has {count:,} {unit} or more; the limit is {most:,}.")
+
+
+def check_growth(unpacked: int, stored: int, source: str) -> None:
+    """Refuse a small file that would fill the memory."""
+    if unpacked > max(limits.MAX_UNPACKED, limits.MAX_GROWTH * stored):
+        raise InputError(
+            f"{source} has {stored:,} bytes but would fill {unpacked:,} or more, over "
+            f"{limits.MAX_GROWTH} times as many. If the table is really so large, save it as "
+            "uncompressed CSV, with every delimiter of every row."
+        )

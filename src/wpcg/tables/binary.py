@@ -1,22 +1,19 @@
 """Excel workbooks and Parquet files."""
 
-import warnings
-import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import IO
+from typing import IO, Any
 
 import pandas as pd
 
 from wpcg.core.errors import InputError
-from wpcg.tables.arrays import check_size
+from wpcg.tables.arrays import check_growth, check_size
 from wpcg.tables.files import Source
 from wpcg.tables.layout import HEAD, Options, Rows, decimal_marks, find_layout, tidy
 from wpcg.tables.table import Table, as_table, listed
 from wpcg.tables.words import fold, label
-
-MAX_WORKBOOK_BYTES = 2**30  # unpacked; a workbook's cells take many times that as Python objects
+from wpcg.tables.workbook import Workbook
 
 
 def read_parquet(path: Source) -> Table:
@@ -26,6 +23,7 @@ def read_parquet(path: Source) -> Table:
 
         parquet = ParquetFile(file)
         check_size(parquet.metadata.num_rows, parquet.metadata.num_columns, path.name)
+        _check_unpacked(file, parquet.metadata, path)
         frame = parquet.read().to_pandas()
     if any(name is not None for name in frame.index.names):
         frame = frame.reset_index()
@@ -33,41 +31,50 @@ def read_parquet(path: Source) -> Table:
     return replace(as_table(frame), source=path.name)
 
 
+def _check_unpacked(file: IO[bytes], metadata: Any, path: Source) -> None:
+    """Parquet stores a repeated value once, so a small file can hold a vast table."""
+    from pyarrow import compute, types
+    from pyarrow.parquet import ParquetFile
+
+    groups = [metadata.row_group(i) for i in range(metadata.num_row_groups)]
+    parts = [group.column(j) for group in groups for j in range(group.num_columns)]
+    size = sum(max(8 * part.num_values, part.total_uncompressed_size) for part in parts)
+    check_growth(size, path.size, path.name)
+    texts = list({part.path_in_schema for part in parts if part.physical_type == "BYTE_ARRAY"})
+    coded = ParquetFile(file, read_dictionary=texts)
+    for batch in coded.iter_batches(columns=texts) if texts else ():
+        for column in batch.columns:
+            if types.is_dictionary(column.type):
+                lengths = compute.binary_length(column.dictionary).take(column.indices)
+                size += compute.sum(lengths).as_py() or 0
+        check_growth(size, path.size, path.name)
+
+
 def read_excel(path: Source, options: Options) -> Table:
     """The table on a workbook's one sheet, or on the one with the expected columns."""
     with _reading(path, "an Excel workbook"), path.open("rb") as file:
-        engine = _engine(file, path.name)
-        file.seek(0)
-        with pd.ExcelFile(file, engine) as book:
-
-            def cells(sheet: str, rows: int | None = None) -> pd.DataFrame:
-                return pd.read_excel(
-                    book, sheet, header=None, nrows=rows, dtype=object, na_filter=False
-                )
-
-            heads = {str(s): cells(str(s), HEAD + options.skip_rows) for s in book.sheet_names}
-            texts = {sheet: _texts(head) for sheet, head in heads.items()}
-            sheet = _choose_sheet(texts, options, path.name)
-            check_size(0, heads[sheet].shape[1], path.name)
-            grid = cells(sheet)
-            check_size(len(grid), grid.shape[1], path.name)
-    source = path.name if len(heads) == 1 else f"{path.name} (sheet {sheet!r})"
-    layout = find_layout(texts[sheet], options, source)
-    # A cell with an error, such as #DIV/0!, comes as NaN: it is missing, but its row is not empty.
-    frame, notes, _ = tidy(grid.iloc[layout.start :].fillna("#N/A"), layout, options, source)
+        book = Workbook(file.read(), path.name)
+        sheet = _choose_sheet(book, options)
+        cells = book.rows(sheet)
+    several = len(book.names) > 1
+    unread = [f"Sheet {name!r} is too large, and was not looked at." for name in book.refusals]
+    source = f"{path.name} (sheet {sheet!r})" if several else path.name
+    del book
+    layout = find_layout(_texts(cells[: HEAD + options.skip_rows]), options, source)
+    grid = pd.DataFrame(cells[layout.start :], columns=range(len(cells[0])), dtype=object)
+    del cells
+    frame, notes, _ = tidy(grid, layout, options, source)
     words = [[c for c in row if isinstance(c, str)] for row in frame.head(HEAD).to_numpy(object)]
     marks = decimal_marks(words)
     decimal = options.decimal or (marks.pop() if len(marks) == 1 else None)
-    notes += [f"Read {source}."] * (len(heads) > 1)
+    notes += [f"Read {source}.", *unread] * several
     return Table(frame, source, decimal, None, layout.header is not None, tuple(notes))
 
 
 @contextmanager
 def _reading(path: Source, kind: str) -> Iterator[None]:
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles that it cannot keep
-            yield
+        yield
     except (InputError, MemoryError):
         raise
     except ImportError as error:
@@ -79,37 +86,24 @@ def _reading(path: Source, kind: str) -> Iterator[None]:
         ) from error
 
 
-def _engine(file: IO[bytes], source: str) -> str:
-    """openpyxl streams and tells an error cell from an empty one; calamine takes other formats."""
-    if not zipfile.is_zipfile(file):
-        return "calamine"
-    archive = zipfile.ZipFile(file)
-    if not any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist()):
-        raise InputError(f"{source} is an archive, not a workbook: unpack the table first.")
-    if (size := sum(entry.file_size for entry in archive.infolist())) > MAX_WORKBOOK_BYTES:
-        raise InputError(
-            f"{source} unpacks to {size:,} bytes; the limit for a workbook is "
-            f"{MAX_WORKBOOK_BYTES:,}. Save it as CSV or Parquet."
-        )
-    return "openpyxl" if "xl/workbook.xml" in archive.namelist() else "calamine"
+def _texts(rows: list[list[Any]]) -> Rows:
+    return [["" if cell == "" else label(cell) for cell in row] for row in rows]
 
 
-def _texts(head: pd.DataFrame) -> Rows:
-    return [[label(cell) for cell in row] for row in head.to_numpy(object)]
-
-
-def _choose_sheet(sheets: dict[str, Rows], options: Options, source: str) -> str:
-    names = list(sheets)
+def _choose_sheet(book: Workbook, options: Options) -> str:
+    names, source = book.names, book.source
     if options.sheet is not None:
         wanted = fold(options.sheet)
         numbered = {str(number): name for number, name in enumerate(names, 1)}
         if found := (numbered | {fold(name): name for name in names}).get(wanted):
             return found
         raise InputError(f"{source} has no sheet {options.sheet!r}, only {listed(names, 20)}.")
-    filled = [name for name in names if any(map(any, sheets[name]))] or names[:1]
-    hints = options.hints
-    fitting = [n for n in filled if hints and any(hints <= set(map(fold, r)) for r in sheets[n])]
-    if len(candidates := fitting or filled) > 1:
+    filled, fitting, hints = [], [], options.hints
+    for name in (name for name in names if name not in book.refusals):
+        head = [set(row) for row in _texts(book.rows(name, HEAD + options.skip_rows))]
+        filled += [name] * any(map(any, head))
+        fitting += [name] * bool(hints and any(hints <= set(map(fold, row)) for row in head))
+    if len(candidates := fitting or [*filled, *book.refusals] or names[:1]) > 1:
         raise InputError(
             f"{source} has several sheets that could be the table: {listed(candidates, 20)}. "
             "Choose one with sheet."

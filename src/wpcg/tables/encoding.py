@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import IO, cast
 
 from wpcg.core.errors import InputError
+from wpcg.tables.arrays import check_growth
 from wpcg.tables.files import Source
 from wpcg.tables.words import fold
 
@@ -42,6 +43,7 @@ def open_bytes(path: Source) -> IO[bytes]:
 def chunks(path: Source) -> Iterator[bytes]:
     with open_bytes(path) as file:
         while chunk := file.read(2**20):
+            check_growth(file.tell(), path.size, path.name)
             yield chunk
 
 

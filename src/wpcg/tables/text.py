@@ -15,7 +15,7 @@ import pandas as pd
 
 from wpcg.core import limits
 from wpcg.core.errors import InputError
-from wpcg.tables.arrays import check_size
+from wpcg.tables.arrays import check_growth, check_size
 from wpcg.tables.encoding import chunks, find_encoding, open_bytes
 from wpcg.tables.files import Source
 from wpcg.tables.layout import HEAD, Options, Rows, decimal_marks, find_layout, tidy, too_long
@@ -165,5 +165,6 @@ def _check_length(path: Source, width: int) -> None:
     for chunk in chunks(path):
         feeds, returns, size = feeds + chunk.count(10), returns + chunk.count(13), size + len(chunk)
         check_size(max(feeds, returns) - 1, width, path.name)
+        check_growth(8 * max(feeds, returns) * width, path.size, path.name)
         if size > 32 * limits.MAX_CELLS:
             raise InputError(f"{path.name} is above the limit of {32 * limits.MAX_CELLS:,} bytes.")

@@ -69,8 +69,10 @@ class Infer(Minimize):
         if not self.infer:
             return context.minimize()
         from wpcg.applications.posteriors.inference.bayesian import BayesianModel
+        from wpcg.applications.posteriors.inference.infer import check_draws
 
         assert isinstance(problem, BayesianModel)
+        check_draws(problem, self.draws)
         start = context.start()  # so that bad settings are refused before any work
         posterior = None
         with context.optional("The posterior"):

@@ -111,10 +111,11 @@ def _kernels(given: Any, m: int, spatial: Callable[[str, Any], Any]) -> list[lis
             f"kernels must be one formula, or {m} rows of {m} with null for no interaction."
         )
     known: dict[str, Any] = {}
-    return [
-        [known.setdefault(repr(k), spatial(f"kernels[{i}][{j}]", k)) for j, k in enumerate(row)]
-        for i, row in enumerate(rows)
-    ]
+    for i, row in enumerate(rows):
+        for j, kernel in enumerate(row):
+            if repr(kernel) not in known:
+                known[repr(kernel)] = spatial(f"kernels[{i}][{j}]", kernel)
+    return [[known[repr(kernel)] for kernel in row] for row in rows]
 
 
 def _internal(

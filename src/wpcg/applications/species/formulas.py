@@ -112,6 +112,7 @@ class _Parser:
 
         def apply(function: Callable[..., Tensor], *operands: ast.expr) -> Term:
             terms = [self.term(operand, depth + 1) for operand in operands]
+            self._check_overflow(node, function, terms)
             return lambda values: function(*(term(values) for term in terms))
 
         match node:
@@ -147,6 +148,20 @@ class _Parser:
             f"{self.label} holds {ast.unparse(node)!r}. A formula takes numbers, + - * / **, "
             f"< <= > >=, and, or, not, and the functions {', '.join(FUNCTIONS)}."
         )
+
+    def _check_overflow(
+        self, node: ast.expr, function: Callable[..., Tensor], terms: list[Term]
+    ) -> None:
+        """Finite constants that overflow would quietly act as a wall, or as nothing."""
+        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
+        if names.isdisjoint(self.variables):
+            anywhere = {self.variables[0]: torch.zeros((), dtype=torch.float64)}
+            operands = [term(anywhere) for term in terms]
+            if all(x.isfinite() and x != 0 for x in operands) and function(*operands).isinf():
+                raise InputError(
+                    f"{self.label} holds {ast.unparse(node)}, which is too large to compute with. "
+                    "For infinity, write inf."
+                )
 
     def _number(self, number: float) -> Term:
         value, first = float(str(number + 0)), self.variables[0]  # a huge integer becomes inf

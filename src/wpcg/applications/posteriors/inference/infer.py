@@ -19,6 +19,7 @@ from wpcg.applications.posteriors.inference.target import Target
 from wpcg.applications.posteriors.inference.thinning import IMPRECISE, LEAST_ESS, resample
 from wpcg.applications.posteriors.inference.work import Evaluator, Limits
 from wpcg.core.errors import InputError, check_count, check_positive, warn
+from wpcg.core.limits import MAX_DRAWN
 from wpcg.core.marginals import Array
 from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
@@ -56,7 +57,7 @@ def infer(
         >>> posterior.reliable, round(float(posterior.draws["x"].std()), 1)
         (True, 1.0)
     """
-    check_count("draws", draws, most=MOST_DRAWS)
+    check_draws(problem, draws)
     check_count("seed", seed, least=0)
     check_positive("effort", effort)
     started = time.perf_counter()
@@ -73,6 +74,17 @@ def infer(
     for warning in posterior.warnings:
         warn(warning)
     return posterior
+
+
+def check_draws(problem: Problem, draws: int) -> None:
+    """The default number of draws is allowed for any model."""
+    check_count("draws", draws, most=MOST_DRAWS)
+    dim = sum(block.dim for block in problem.blocks) if isinstance(problem, Problem) else 1
+    if draws > (most := max(MAX_DRAWN // dim, 4000)):
+        raise InputError(
+            f"draws × parameters is {draws:,} × {dim:,}, too much to hold in memory. "
+            f"Set draws to {most:,} or fewer."
+        )
 
 
 def _bar(shown: bool) -> Any:

@@ -97,7 +97,10 @@ def evaluate(
     with np.errstate(all="ignore"):  # the caller names the row that is not finite
         if name in OPERATORS or name in ELEMENTWISE:
             function: Any = (OPERATORS | ELEMENTWISE)[name]
-            return np.asarray(function(*map(inner, node.expect(function.nin))), dtype=float)
+            values = np.asarray(function(*map(inner, node.expect(function.nin))), dtype=float)
+            if not values.ndim and not np.isfinite(values):
+                raise InputError(f"In the formula, {node.text} is too large, or is no number.")
+            return values
         if name in STATEFUL and node.arguments and node.columns:
             return _transformed(node, inner(node.arguments[0]), state)
     raise InputError(f"In the formula, {node.text} stands where numbers are needed.")

@@ -225,7 +225,7 @@ class _Reader:
         self, node: Any, terms: list[Product], formula: Formula | None = None
     ) -> list[Product]:
         """``terms`` with a sum's parts added and removed. Only ``formula`` may take group terms."""
-        parts = []
+        parts, kept = [], {frozenset(term): term for term in terms}
         while _operator(node) in ("+", "-"):
             parts.append((_operator(node), node.right))
             node = node.left
@@ -244,13 +244,13 @@ class _Reader:
                 sign = "+" if (sign == "+") == (self._atom(part)[1] == "1") else "-"
             else:
                 new = self._terms(part)
-            gone = set(map(frozenset, new))
-            terms = (
-                _distinct(terms + new)
-                if sign == "+"
-                else [t for t in terms if frozenset(t) not in gone]
-            )
-        return sorted(terms, key=len)
+            for term in new:
+                if sign == "+":
+                    kept.setdefault(frozenset(term), term)
+                else:
+                    kept.pop(frozenset(term), None)
+            _check_terms(len(kept))
+        return sorted(kept.values(), key=len)
 
     def _calls(self, node: Any) -> str:
         return self._atom(node.callee)[1] if type(node).__name__ == "Call" else ""
@@ -282,11 +282,11 @@ class _Reader:
         """All interactions up to an order."""
         terms = base = self._terms(node.left)
         kind, order = self._atom(node.right)
-        if len(base) == 1 and not self.dot:
+        if len(base) == 1 and base[0] and not self.dot:
             raise self.fail(f"for a power, write I({base[0][0].text}**{order or 2}).")
-        if kind != "number" or not order.isdecimal() or not int(order):
+        if kind != "number" or not order.isdecimal() or not float(order):
             raise self.fail("the order of interactions after ** must be 1, 2, 3 or so on.")
-        for _ in range(min(int(order), len(base)) - 1):
+        for _ in range(int(min(float(order), len(base))) - 1):
             terms = _distinct(terms + _crossed(terms, base))
         return terms
 
@@ -296,7 +296,10 @@ class _Reader:
         if not terms:
             raise self.fail("a group term is empty.")
         parts = [[term] for term in terms] if independent else [terms]
-        return [(part, by) for by in self._sum(node.right, []) for part in parts]
+        factors = self._sum(node.right, [])
+        if len(parts) * len(factors) > limits.MAX_LEVELS:
+            raise self.fail(f"it has more than {limits.MAX_LEVELS:,} group terms.")
+        return [(part, by) for by in factors for part in parts]
 
 
 def _operator(node: Any) -> str:
@@ -314,9 +317,14 @@ def _signed(sign: str, value: Expression) -> Expression:
     return value if sign == "+" else Expression("negative", f"-{value.text}", arguments=(value,))
 
 
-def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
-    if len(left) * len(right) > 10 * limits.MAX_COLUMNS:
+def _check_terms(count: int, slack: int = 2) -> None:
+    """There is room for terms that repeat, or that a later minus takes out."""
+    if count > slack * limits.MAX_COLUMNS:
         raise InputError(f"The formula has too many terms; the limit is {limits.MAX_COLUMNS:,}.")
+
+
+def _crossed(left: list[Product], right: list[Product]) -> list[Product]:
+    _check_terms(len(left) * len(right), slack=10)
     return [tuple(dict.fromkeys(a + b)) for a in left for b in right]
 
 
@@ -324,4 +332,5 @@ def _distinct(terms: list[Product]) -> list[Product]:
     first: dict[frozenset[Expression], Product] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
+    _check_terms(len(first))
     return list(first.values())

@@ -2,8 +2,10 @@
 
 import itertools
 import math
+import reprlib
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -90,6 +92,7 @@ def evolve(
         check_positive("step", step)
         if cells is None:
             raise InputError("A set step needs set cells too; accuracy chooses both by itself.")
+    _check_held(system, len(times), cells)
     search = _Search(system, times, float(accuracy), cells, step, max_cells, passes, began)
     with np.errstate(all="ignore"):  # NaN and overflow are looked for, and end the flow
         try:
@@ -142,15 +145,25 @@ def _method(system: System, accuracy: float, seed: int) -> Densities | Character
     return Densities(system, accuracy, seed)
 
 
+def _check_held(system: System, times: int, cells: int | None) -> None:
+    """Where the user sets the resolution, no limit on the work bounds the memory."""
+    blocks = system.terms.blocks
+    given = sum(block.init.numel() for block in blocks if isinstance(block.init, Tensor))
+    held = given if _given(system.terms) else (cells or 0) * len(blocks)
+    check_count("times × cells or coordinates", times * held, least=0, most=limits.MAX_FLOW_NUMBERS)
+
+
 def checked_times(times: Any) -> list[float]:
+    with suppress(TypeError):  # a single time has no length
+        check_count("The number of times", len(times), least=0, most=MOST_TIMES)
     try:
         array = np.array(times.tolist() if isinstance(times, Tensor) else times, float, ndmin=1)
     except (TypeError, ValueError):
         array = np.empty(0)
     ordered = array.ndim == 1 and len(array) and array[0] >= 0 and (np.diff(array) > 0).all()
     if not (ordered and np.isfinite(array).all()):
-        raise InputError(f"times must be finite, increasing and not negative, not {times!r}.")
-    check_count("The number of times", len(array), most=MOST_TIMES)
+        shown = reprlib.repr(times)
+        raise InputError(f"times must be finite, increasing and not negative, not {shown}.")
     return list(array.tolist())
 
 

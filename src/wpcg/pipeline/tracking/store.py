@@ -14,14 +14,16 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment, Run, ViewType
 from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+from mlflow.store.db.db_types import DATABASE_ENGINES
 from mlflow.store.tracking.dbmodels.models import SqlExperiment, SqlRun
 from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
-from sqlalchemy import URL, make_url
+from sqlalchemy import make_url
 from sqlalchemy.orm import Session
 
 from wpcg.pipeline.config.credentials import split_login
 from wpcg.pipeline.record.files import digest, lock_for, slug
 from wpcg.pipeline.record.folders import ARTIFACTS, DATABASE
+from wpcg.pipeline.tracking.schema import StoreError, fresh_draft, outdated, sqlite_uri, upgrade
 
 LOCKED_SECONDS = 4.0  # far longer than any write of ours holds the database
 # Seconds between tries while a server says "too many requests" or "unavailable": a minute in all.
@@ -32,10 +34,6 @@ _BUSY = re.compile(
 )
 T = TypeVar("T")
 KIND = {"mlflow.experimentKind": "custom_model_development"}  # or it opens on the GenAI pages
-
-
-class StoreError(Exception):
-    """The store cannot be used, for a reason that MLflow would not notice in time."""
 
 
 class Store:
@@ -52,8 +50,9 @@ class Store:
                 os.environ.update(MLFLOW_TRACKING_USERNAME=user, MLFLOW_TRACKING_PASSWORD=password)
         elif uri and (uri.startswith("file:") or not (":" in uri or uri == "databricks")):
             raise StoreError("MLflow no longer keeps runs in plain folders: use sqlite:///FILE.db")
-        self.uri = _uri(self.file) if self.file else str(uri).rstrip("/")
+        self.uri = sqlite_uri(self.file) if self.file else str(uri).rstrip("/")
         self.embedded = self.file == root / DATABASE
+        self._own = not uri
         self.queuing = False
         self._inode: int | None = None
         self._experiments: dict[str, str] = {}
@@ -126,9 +125,11 @@ class Store:
             database.execute("BEGIN IMMEDIATE")
 
     def _open(self) -> None:
+        if self.file and not (self.file.exists() and self.file.stat().st_size):
+            self._build(self.file)
+        elif re.split("[+:]", self.uri)[0] in DATABASE_ENGINES:
+            self._update()
         if self.file:
-            if not (self.file.exists() and self.file.stat().st_size):
-                self._build(self.file)
             self._inode = self.file.stat().st_ino
         self.client = cast(MlflowClient, _Patient(MlflowClient(self.uri), self.patiently))
         for experiment in self.experiments(ViewType.ALL) if self.embedded else ():
@@ -141,12 +142,20 @@ class Store:
             ):
                 self._relocate(experiment, here)
 
+    def _update(self) -> None:
+        """Before MLflow opens it, which would migrate in place a database that lacks a table."""
+        if not (revision := outdated(self.uri)):
+            return
+        if not (self._own and self.file):
+            raise StoreError("an older MLflow made it. Back it up, and run `mlflow db upgrade URI`")
+        self.queuing = True
+        upgrade(self.file, revision)
+        self.queuing = False
+
     def _build(self, file: Path) -> None:
         """A half-made store is unusable, so it is made aside and moved into place."""
-        draft = file.with_name(f".{file.name}.new")
-        for stale in (draft, Path(f"{draft}-journal")):
-            stale.unlink(missing_ok=True)
-        SqlAlchemyStore(_uri(draft), (self.root / ARTIFACTS).as_uri()).engine.dispose()
+        draft = fresh_draft(file)
+        SqlAlchemyStore(sqlite_uri(draft), (self.root / ARTIFACTS).as_uri()).engine.dispose()
         draft.replace(file)
 
     def _relocate(self, experiment: Experiment, new: str) -> None:
@@ -195,7 +204,3 @@ def _every(search: Callable[..., Any]) -> list[Any]:
     while page.token:
         found += (page := search(page_token=page.token))
     return found
-
-
-def _uri(file: Path) -> str:
-    return URL.create("sqlite", database=str(file)).render_as_string()

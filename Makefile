@@ -7,6 +7,9 @@ PYTHON ?= $(shell for p in python3 python3.11 python3.12 python3.13; do \
 	$$p -c 'import sys; sys.exit(not (3, 11) <= sys.version_info[:2] <= (3, 13))' 2>/dev/null \
 	&& echo $$p && break; done)
 NEED_PYTHON = $(or $(PYTHON),$(error wpcg needs Python 3.11, 3.12 or 3.13. Name one: make PYTHON=/path/to/python))
+# TORCH=cpu takes torch's build without CUDA, from PyTorch's own index.
+TORCH :=
+TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 PRESET ?= full
 STUDIES := logistic species quartic pima rates tightness convex inexact bias \
 	stochastic splitting random_batch
@@ -21,7 +24,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 help: ## List these targets
 	@awk -F ':.*## ' '/^[^\t# ]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
 
-install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin
+install: $(VENV)/.installed ## Create .venv, with the wpcg command in .venv/bin; TORCH=cpu leaves out CUDA
 
 # Commands are not echoed, since ARGS may hold a tracking URI with a password.
 run: $(VENV)/.installed ## Fit the Pima posterior; ARGS="problem=species" passes overrides
@@ -93,6 +96,9 @@ $(BIN)/pip:
 
 $(VENV)/.installed: pyproject.toml requirements.lock | $(BIN)/pip
 	@echo "Installing wpcg into $(VENV). The first time takes a few minutes."
+ifneq ($(TORCH),)
+	$(BIN)/python -m pip install --quiet --no-deps -c requirements.lock --index-url "$(TORCH_INDEX)" torch
+endif
 	$(BIN)/python -m pip install --quiet -c requirements.lock -e .
 	@$(BIN)/python -m compileall -q src
 	@touch $@

@@ -2,13 +2,12 @@
 
 import argparse
 import importlib
-import io
 import sys
 from collections.abc import Sequence
 
 import wpcg
 from wpcg.core.errors import InputError
-from wpcg.pipeline import console, signals, startup
+from wpcg.pipeline import console, signals, startup, streams
 
 COMMANDS = {  # each is the function `main` of the module of its name
     "run": "solve a problem, or with -m a sweep of them",
@@ -30,8 +29,7 @@ EXAMPLES = """examples:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 2 for bad input, 128 + n after signal n."""
     words = list(sys.argv[1:] if argv is None else argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a Windows pipe's encoding has no τ
+    streams.protect()
     parser = _parser()
     if not words:
         parser.print_help()

@@ -15,6 +15,7 @@ import yaml
 from wpcg.core.errors import InputError, check_positive
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
+from wpcg.pipeline.config.size import check_yaml
 from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, flatten, read_json
@@ -81,7 +82,8 @@ def _unlisted(folder: Path, stored: Record) -> str:
 def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Ending":
     from wpcg.pipeline.runner import Runner, enter
 
-    config = yaml.safe_load((folder / folders.CONFIG).read_bytes())
+    check_yaml(text := (folder / folders.CONFIG).read_bytes(), folders.CONFIG)
+    config = yaml.safe_load(text)
     if digest(config) != digest(stored["config"]):
         raise InputError(f"{folders.CONFIG} and {folders.SUMMARY} hold different configs.")
     for word in moved:

@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache
+from importlib.metadata import distributions
 from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
@@ -22,7 +23,8 @@ from unittest.mock import patch
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig
 
-from wpcg.pipeline import console, signals
+from wpcg.core.errors import InputError
+from wpcg.pipeline import console, signals, streams
 from wpcg.pipeline.config.credentials import scrub
 
 Batch = Sequence[Sequence[str]]
@@ -71,6 +73,18 @@ class InProcess:
             except Exception as error:
                 returns.append(JobReturn(overrides, status=JobStatus.FAILED, _return_value=error))
         return returns
+
+
+def check_sweeper(sweeper: DictConfig) -> None:
+    """Optuna 2 fails with a bare AssertionError on the SQLAlchemy that wpcg needs."""
+    storage = sweeper.get("storage")
+    sql = storage[:5] != "redis" if isinstance(storage, str) else "RDBStorage" in str(storage)
+    if sql and any(found.version.startswith("2.") for found in distributions(name="optuna")):
+        raise InputError(
+            "hydra.sweeper.storage cannot be a database: Hydra's sweeper needs Optuna 2, which "
+            "cannot use SQLAlchemy 2.1. Leave it out. Every trial is kept as a run, and with "
+            "hydra.sweeper.sampler.seed set, repeating the command skips the finished ones."
+        )
 
 
 def launch(launcher: Any, batch: Batch, first: int) -> Launched:
@@ -156,6 +170,7 @@ def _slurm(*command: str) -> set[str] | None:
 @cache
 def become_worker() -> Callable[[], None]:
     """Prepare a process that a launcher started. Returns what to call after a job is cut short."""
+    streams.protect()
     signals.install()  # for good: an idle worker that died would take the others with it
     if parent := multiprocessing.parent_process():  # joblib's workers would outlive a killed sweep
         threading.Thread(target=_follow, args=(parent.pid,), daemon=True).start()

@@ -100,6 +100,8 @@ def _print_only(
     elif args.hydra_help:
         hydra.hydra_help(name, parser, args)
     elif args.cfg:
+        if args.resolve:
+            compose(hydra, name, overrides)  # which refuses references without end
         hydra.show_cfg(name, overrides, args.cfg, args.package, args.resolve)
     elif args.info:
         hydra.show_info(args.info, name, overrides)

@@ -50,6 +50,7 @@ def run_sweep(
     loader, name = SweepLoader(hydra.config_loader), master.hydra.job.config_name
     optimiser = "BasicSweeper" not in master.hydra.sweeper._target_
     with plain_errors():
+        launchers.check_sweeper(master.hydra.sweeper)
         _check_size(
             master.hydra.sweeper.get("n_trials", 1) if optimiser else loader.job_count(master)
         )

@@ -18,6 +18,7 @@ from wpcg.pipeline.config.credentials import scrub
 from wpcg.pipeline.config.hydra_internals import Hydra
 from wpcg.pipeline.config.schema import unknown_key
 from wpcg.pipeline.config.settings import GROUPS, Settings
+from wpcg.pipeline.config.size import check_references
 from wpcg.pipeline.record.files import flatten
 
 _EXTRAS = {"ray": "ray", "submitit": "slurm"}  # by the start of a launcher's name
@@ -27,6 +28,7 @@ def compose(hydra: Hydra, name: str, overrides: Sequence[str]) -> DictConfig:
     """The config of a command. Keys that it sweeps over keep their defaults."""
     with plain_errors(hydra, name, overrides):
         config = hydra.compose_config(name, list(overrides), RunMode.MULTIRUN)
+    check_references(plain(config, resolve=False))
     activate(config)
     return config
 
@@ -50,6 +52,7 @@ def plain(config: DictConfig, resolve: bool = True, keys: Sequence[str] = ()) ->
 
 def settings_of(config: DictConfig) -> Settings:
     with plain_errors():
+        check_references(plain(config, resolve=False))
         tree = plain(config)
     return Settings.parse(tree)
 
@@ -66,6 +69,8 @@ def plain_errors(
     """Turn what Hydra and OmegaConf raise into an InputError."""
     try:
         yield
+    except RecursionError:
+        raise InputError("The config nests too deeply, or refers to itself.") from None
     except (HydraException, OmegaConfBaseException) as error:
         if isinstance(error.__cause__, InputError):
             raise error.__cause__ from None

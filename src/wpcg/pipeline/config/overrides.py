@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import accumulate
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -9,6 +10,7 @@ from hydra.errors import HydraException
 
 from wpcg.core.errors import InputError
 from wpcg.pipeline.config.credentials import hide
+from wpcg.pipeline.config.size import check
 
 # Keys whose values are names. YAML and Hydra would read `No` as false, `010` as 8, `1.10` as 1.1.
 NAMES = (
@@ -40,6 +42,8 @@ def prepare(override: str, multirun: bool) -> str:
             f"{hide(override)!r} is not of the form key=value. Put quotes around a value that "
             "has spaces."
         )
+    levels = accumulate(1 if mark in "[{" else -1 for mark in re.findall(r"[][{}]", value))
+    check(f"The override {key[:60]}", value.count(","), key.count(".") + max(levels, default=0))
     if key.lstrip("+") == "tracking.uri" and value != "null":
         return f"{key}={quote(hide(_unquoted(value)))}"
     if key.lstrip("+") == "tracking":  # as in tracking={uri:'...'}
@@ -126,6 +130,6 @@ def _unquoted(value: str) -> str:
 def _parses(value: str) -> bool:
     try:
         OverridesParser.create().parse_overrides([f"key={value}"])
-    except HydraException:
+    except (HydraException, RecursionError):
         return False
     return True

@@ -22,15 +22,18 @@ from wpcg.core.errors import InputError
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.hydra_internals import ConfigSearchPathImpl, FileConfigSource, Hydra
 from wpcg.pipeline.config.overrides import NAMES, PATHS
+from wpcg.pipeline.config.size import check, check_graph, check_yaml
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 # A wheel carries conf/ inside the package; a checkout has it at the top.
 CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parents[1] / "conf"
+_HYDRA = Path(hydra.conf.__file__).parent
 _BYTE_ORDER_MARKS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 _USER = "command-line"
+FILE_VALUES = 100  # composing a file takes about as long as so many values
 _BACKSLASH = "In double quotes a backslash starts an escape: put a Windows path in single quotes."
 
 
@@ -39,7 +42,7 @@ def create_hydra(config_dir: str | None = None, config_path: str | None = None) 
     plugins = Plugins.instance()
     plugins.register(TextSource)
     search = ConfigSearchPathImpl()
-    search.append("hydra", f"text://{Path(hydra.conf.__file__).parent}")
+    search.append("hydra", f"text://{_HYDRA}")
     if config_dir:
         search.append(_USER, f"text://{_folder(config_dir)}")
     search.append("main", f"text://{_folder(config_path) if config_path else CONF}")
@@ -66,7 +69,9 @@ class TextSource(FileConfigSource):
 
     def load_config(self, config_path: str) -> ConfigResult:
         path = Path(self.path, self._normalize_file_name(config_path))
-        text, config = _read(path, path.stat().st_mtime_ns, Path(self.path), Path.cwd())
+        text, config, _ = self._read(path)
+        if Path(self.path) not in (CONF, _HYDRA):
+            check_graph(path, self._included, str)
         header = self._get_header_dict(text)
         if config_path.startswith("experiment/"):  # the line is easily forgotten, or displaced
             header["package"] = header["package"] or "_global_"
@@ -76,6 +81,25 @@ class TextSource(FileConfigSource):
             provider=self.provider,
             header=header,
         )
+
+    def _read(self, path: Path) -> tuple[str, Any, int]:
+        return _read(path, path.stat().st_mtime_ns, Path(self.path), Path.cwd())
+
+    def _included(self, path: Path) -> tuple[int, list[Path]]:
+        """A file's size, and the files of this folder that its defaults list brings in."""
+        _, config, values = self._read(path)
+        entries = OmegaConf.to_container(OmegaConf.masked_copy(config, "defaults"))
+        listed = entries.get("defaults") if isinstance(entries, dict) else None
+        names = []
+        for entry in listed if isinstance(listed, list) else ():
+            for group, options in entry.items() if isinstance(entry, dict) else [(".", entry)]:
+                if not str(group).startswith("override "):
+                    folder = str(group).removeprefix("optional ").partition("@")[0]
+                    options = options if isinstance(options, list) else [options]
+                    names += [Path(folder, str(option).partition("@")[0]) for option in options]
+        places = (f"{self.path}{name}" if name.root else path.parent / name for name in names)
+        files = (Path(self._normalize_file_name(os.path.normpath(place))) for place in places)
+        return values + FILE_VALUES, list(filter(os.path.isfile, files))
 
     # Hydra's versions resolve links first, which adds up over a sweep.
     def is_group(self, config_path: str) -> bool:
@@ -94,17 +118,21 @@ class TextSource(FileConfigSource):
 
 
 @cache
-def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]:
+def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any, int]:
+    """A file's text, its config, and the number of its values."""
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
     text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), decode(path))
     try:
+        values = 0 if root in (CONF, _HYDRA) else check_yaml(text, path)
         tree = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))
     except yaml.MarkedYAMLError as error:  # its own message quotes the line, passwords and all
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         advice = f" {_BACKSLASH}" if "double-quoted" in (error.context or "") else ""
         advice += " Indent with spaces, not tabs." if r"'\t'" in (error.problem or "") else ""
         raise InputError(f"{path}{line} is not valid YAML: {error.problem}.{advice}") from error
-    except (yaml.YAMLError, OmegaConfBaseException, OSError) as error:
+    except InputError:
+        raise
+    except (yaml.YAMLError, OmegaConfBaseException, OSError, ValueError, RecursionError) as error:
         raise InputError(f"{path} is not a valid config: {str(error).splitlines()[0]}") from error
     if not isinstance(tree, dict):
         raise InputError(f"{path} must hold lines of the form `key: value`.")
@@ -113,11 +141,12 @@ def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any]
             raise InputError(f"{path} names itself under defaults: give the file another name.")
         tree = _names_as_typed(tree, yaml.load(text, yaml.BaseLoader))
         tree = _sanitized(tree, "", path, (path.parent, root))
-    return text, OmegaConf.create(tree)
+    return text, OmegaConf.create(tree), values
 
 
 def decode(path: Path) -> str:
     """The text of a file, with Unix line ends. A legacy code page is refused, not guessed."""
+    check(path, path.stat().st_size // 1000, 0)
     data = path.read_bytes()
     encoding = next(
         (name for marks, name in _BYTE_ORDER_MARKS if data.startswith(marks)), "utf-8-sig"

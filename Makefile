@@ -18,7 +18,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
 .DEFAULT_GOAL := help
 .PHONY: help install run sweep sweep-seeds sweep-solvers ui test test-slow lint bench lock clean
-.PHONY: coverage-mixed
+.PHONY: coverage-mixed soak
 .PHONY: reproduce $(STUDIES:%=reproduce-%) report
 
 help: ## List these targets
@@ -66,6 +66,9 @@ test: $(VENV)/.with-test ## Run the quick tests
 
 test-slow: $(VENV)/.with-ci ## Run the slow tests: launchers, kills, packaging
 	$(PYTEST) -m slow -rs $(ARGS)
+
+soak: $(VENV)/.with-test ## Kill commands at 200 random moments and compare; ARGS="--kills 30"
+	$(BIN)/python -m tests.soak $(ARGS)
 
 coverage-mixed: $(VENV)/.with-test ## Check mixed models' intervals on 200 simulated data sets a family
 	WPCG_COVERAGE_SETS=200 $(PYTEST) -rP tests/applications/regression/mixed/test_mixed_coverage.py

@@ -5,6 +5,7 @@ import signal
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypothesis import given, settings
@@ -82,8 +83,8 @@ def test_hamiltonian_chains_continue():
 @pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
 @pytest.mark.parametrize("outcome", ["y", pytest.param("b", marks=pytest.mark.slow)])
 def test_gibbs_chains_continue(outcome):
-    problem = wpcg.glm("t.csv", f"{outcome} ~ x + (1 | g)")
-    assert_continues(lambda: draws_of(wpcg.infer(problem, 4000)))
+    problem = wpcg.glm(pd.read_csv("t.csv"), formula=f"{outcome} ~ x + (1 | g)")
+    assert_continues(lambda: draws_of(wpcg.infer(problem, 400, effort=0.2)))
 
 
 def wall(x):

@@ -43,6 +43,22 @@ def differences(folder, calm):
     return sorted(faults + (folders.changed_files(folder) if folders.SUMMARY in found else []))
 
 
+def sweep_differences(folder, calm):
+    def facts(sweep):
+        record = folders.read_record(sweep)
+        jobs = [folders.read_job(sweep, job["number"]) for job in record["jobs"]]
+        ranking = pd.read_csv(sweep / "ranking.csv", dtype=str)
+        return {
+            "files": sorted(files_of(sweep)),
+            "status": (record["status"], record["message"]),
+            "jobs": [(job["status"], job["run"]) for job in jobs],
+            "ranking": ranking[[name for name in ranking if "seconds" not in name]].to_csv(),
+        }
+
+    found, expected = facts(folder), facts(calm)
+    return [f"{key}: {found[key]}, not {v}" for key, v in expected.items() if found[key] != v]
+
+
 def mirrored(root):
     """Each active MLflow run as (its folder, state, curves, artifacts), read with plain SQL."""
     with closing(sqlite3.connect(root / folders.DATABASE)) as store:

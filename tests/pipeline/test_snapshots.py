@@ -2,6 +2,7 @@
 
 import os
 import signal
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +14,13 @@ from hypothesis import strategies as st
 
 import wpcg
 from tests.pipeline.faults import before_write
-from tests.pipeline.support import OFFLINE, only, run_folders, summary
+from tests.pipeline.support import OFFLINE, SDE, only, run_folders, summary
 from tests.soak.compare import differences
 from wpcg.applications.posteriors.inference.infer import sample, target_of
 from wpcg.applications.posteriors.inference.work import Limits
 from wpcg.core.snapshots import Snapshots
-from wpcg.pipeline import console, context
-from wpcg.pipeline.record import snapshots
+from wpcg.pipeline import console, context, sweep
+from wpcg.pipeline.record import folders, snapshots
 from wpcg.pipeline.snapshots import RunSnapshots
 
 FLOW = ["run", "problem=barenblatt", "evolve.times=[0.1,0.4]", *OFFLINE]
@@ -226,3 +227,26 @@ def test_an_interrupted_flow_is_verified_as_far_as_it_got(cli, monkeypatch):
     assert summary(folder := only(run_folders()))["status"] == "interrupted"
     assert "identical" in cli("verify", folder)
     assert_ends_undisturbed(cli, FLOW)
+
+
+def test_a_sweep_that_waits_for_its_twin_neither_doubles_nor_stops_it(cli, monkeypatch):
+    words, locked = ["run", "-m", *SDE, *OFFLINE, "seed=0,1"], sweep.locked
+
+    @contextmanager
+    def after_the_twin(folder, tell):
+        folders.write_versioned(folder / folders.SWEEP, {"attempt": "the twin's"})
+        with locked(folder, tell):
+            yield
+
+    monkeypatch.setattr(sweep, "locked", after_the_twin)
+    cli(*words)
+    folder = only(Path("outputs").glob("sweeps/[!.]*"))
+    assert folders.read_record(folder)["attempt"] == "the twin's"
+
+    def interrupted(*arguments):
+        os.kill(os.getpid(), signal.SIGINT)
+        return locked(*arguments)
+
+    monkeypatch.setattr(sweep, "locked", interrupted)
+    cli(*words, status=130)
+    assert not (folder / sweep.STOP).exists()

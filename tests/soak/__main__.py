@@ -42,7 +42,7 @@ COMMANDS["flow"] += ["figures=false"]
 MODEL = "def density(a, b):\n    return -(a**2) / 2 - (1 + (b - a**2) ** 2).log()\n"
 SIGNALS = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
 SHARES = (3, 2, 1)  # of the clocks among the moments
-WIDTHS = (16, 4, 8)  # processes at once, round after round
+WIDTHS = (16, 2, 4, 2, 8, 2)  # processes at once, round after round
 PATIENCE = 900  # seconds in which no process ends
 
 
@@ -95,8 +95,11 @@ class Soak:
         while True:
             room = min(width, kills - self.places.total()) - len(self.running)
             if unfinished and room > 0:
-                name, (clock,) = self.rng.choice(unfinished), self.rng.choices(CLOCKS, SHARES)
-                at = self.rng.uniform(0.001, self.lengths[name][clock])
+                busy = Counter(name for name, *_ in self.running.values())
+                name = min(self.rng.sample(unfinished, len(unfinished)), key=busy.__getitem__)
+                (clock,) = self.rng.choices(CLOCKS, SHARES)
+                # Early moments are likelier, since a command that continues has less to do.
+                at = 0.001 + self.rng.random() ** 2 * self.lengths[name][clock]
                 self.start(name, root, Moment(clock, at, self.rng.choice(SIGNALS)))
             elif self.running:
                 name, victim = self.reap()
@@ -149,9 +152,9 @@ def main():
     try:
         soak.calm()
         while soak.places.total() < args.kills:
-            number, width = next(rounds)
+            (number, width), known = next(rounds), len(soak.faults)
             soak.round(Path(f"round{number}"), width, args.kills)
-            print(f"{soak.places.total()} kills, {len(soak.faults)} faults", flush=True)
+            print(f"{soak.places.total()} kills", *soak.faults[known:], sep="\n", flush=True)
     finally:
         for pid in soak.running:
             os.kill(pid, signal.SIGKILL)
@@ -159,7 +162,7 @@ def main():
         print(f"{title}:", ", ".join(f"{name} {count}" for name, count in counts.most_common()))
     print(f"CPU time: {sum(os.times()[:4]):.0f} s")
     if soak.faults:
-        sys.exit("\n".join([*soak.faults, f"The folders and logs are in {scratch}."]))
+        sys.exit(f"{len(soak.faults)} faults. The folders and logs are in {scratch}.")
     shutil.rmtree(scratch)
     print("Nothing was lost, doubled or different.")
 

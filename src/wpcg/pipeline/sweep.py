@@ -59,11 +59,13 @@ def run_sweep(
     master.hydra.sweep.dir = str(folder).replace("${", r"\${")
 
     def stop() -> None:
-        with suppress(OSError):
-            (folder / STOP).touch()
+        if "attempt" in record:  # while it waits for the lock, the jobs are another process's
+            with suppress(OSError):
+                (folder / STOP).touch()
 
     destination.create()
     with signals.caught(stop), locked(folder, console.say):
+        record |= {"attempt": _attempt(folder), "started": time.time()}
         task = Task(folder, origin, here())
         context = HydraContext(loader, callbacks)  # type: ignore[arg-type]
         with plain_errors():
@@ -112,9 +114,6 @@ def _identify(master: DictConfig, destination: Destination, origin: Record) -> t
         label = chosen.get("experiment") or "problems"
     name = f"{slug(label)}-{digest(identity, provenance.package_version())}"
     folder = _chosen_folder(master, destination, identity) or destination.root / "sweeps" / name
-    attempt = uuid.uuid4().hex
-    with suppress(FileNotFoundError, KeyError, folders.DamagedError):
-        attempt = folders.read_versioned(folder / folders.SWEEP)["attempt"]
     return folder, {
         "name": label,
         "preset": chosen.get("experiment"),
@@ -123,12 +122,17 @@ def _identify(master: DictConfig, destination: Destination, origin: Record) -> t
         "flags": origin["flags"],
         "launcher": chosen.get("hydra/launcher"),
         "identity": identity,
-        "attempt": attempt,
-        "started": time.time(),
         "status": "running",
         "swept": [],
         "jobs": [],
     }
+
+
+def _attempt(folder: Path) -> str:
+    """What MLflow knows the sweep by. Read it under the lock, or racing commands make several."""
+    with suppress(FileNotFoundError, KeyError, folders.DamagedError):
+        return str(folders.read_versioned(folder / folders.SWEEP)["attempt"])
+    return uuid.uuid4().hex
 
 
 def _chosen_folder(master: DictConfig, destination: Destination, identity: str) -> Path | None:

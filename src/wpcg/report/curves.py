@@ -1,10 +1,12 @@
 """Error curves with their bands over seeds, floors and bounds."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from wpcg.plots import style
@@ -20,6 +22,8 @@ LARGEST = 1e100  # beyond it, a log axis overflows while placing its ticks
 def label(axes: Axes, y: str, title: str = "", x: str = "iteration k", log: str = "y") -> Axes:
     """Name a panel and its axes; ``log`` lists those that are logarithmic."""
     axes.set(xscale="log" if "x" in log else "linear", yscale="log" if "y" in log else "linear")
+    if x == "iteration k" and "x" not in log:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     axes.set_xlabel(x, fontsize=9)
     axes.set_ylabel(y, fontsize=9)
     axes.set_title(title, fontsize=10)
@@ -33,7 +37,7 @@ def band(
     curves: pd.DataFrame,
     index: int,
     name: str | None,
-    dash: str = "-",
+    dash: Any = "-",
     marker: str = "",
 ) -> None:
     """The mean of the columns, in colour ``index``, shaded from their least to their most."""

@@ -17,6 +17,7 @@ from wpcg.report.criteria import Verdict
 
 PAGE, CLAIMS = "index.html", "claims.json"
 DPI = 180
+PAGE_DPI = 110  # the same for all figures, so that their text has one size
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Picture:
     caption: str
     command: str
     files: dict[str, bytes]  # by ending
+    width: int = 1000  # in the page's pixels
 
     @classmethod
     def of(cls, figure: Figure, name: str, caption: str, command: str) -> "Picture":
@@ -49,7 +51,7 @@ class Picture:
                 figure.savefig(stream, format=ending, dpi=DPI, metadata=metadata)
                 files[ending] = stream.getvalue()
             figure.set_layout_engine("none")  # laying it out again would double the time
-        return cls(name, caption, command, files)
+        return cls(name, caption, command, files, round(PAGE_DPI * figure.get_figwidth()))
 
 
 @dataclass(frozen=True)

@@ -199,7 +199,7 @@ def _figure(keys: Sequence[str], groups: Groups) -> Figure:
 
 
 def _curve(
-    axes: Axes, runs: Runs, metric: str, against: str, index: int, name: str, dash: str
+    axes: Axes, runs: Runs, metric: str, against: str, index: int, name: str, dash: object
 ) -> None:
     if not (runs := Runs(run for run in runs if metric in run.history)):
         return

@@ -13,6 +13,8 @@ from wpcg.report.runs import Runs
 
 PROXIMAL = {"neural_paper": "bias_neural_paper", "neural": "bias_neural", "quantile": "bias"}
 
+COLORS = {"neural_paper": 0, "sde": 1, "neural": 2, "quantile": 3}  # as in the other studies
+
 study = Study(
     "bias",
     "Bias against the step (section 3.4)",
@@ -113,11 +115,12 @@ def bias(evidence: Evidence) -> Figure:
     figure, (axes,) = style.panels(1, size=(5.6, 4.4))
     curves.label(axes, r"final $W_2^2(\rho, \rho^*)$", x="step τ", log="xy")
     levels = sde_levels(evidence)
-    curves.band(axes, levels, 0, "sde", marker="o")
-    curves.floor(axes, baselines.floor(evidence["bias_sde"][0]), 0)
+    curves.band(axes, levels, COLORS["sde"], "sde", marker="o")
+    curves.floor(axes, baselines.floor(evidence["bias_sde"][0]), COLORS["sde"])
     taus, exact = levels.index, evidence["bias_sde"].table("step.tau", predictions.langevin_bias)[0]
     axes.plot(taus, exact, "--", color="black", lw=1, label="sde, closed form")
-    for index, (solver, runs) in enumerate(proximal(evidence).items(), 1):
+    for solver, runs in proximal(evidence).items():
+        index = COLORS[solver]
         last = runs.table("step.tau", lambda run: run.last("w2_sq")).clip(lower=1e-10)
         curves.band(axes, last, index, solver, marker=style.MARKERS[index])
         if solver != "quantile":

@@ -175,7 +175,7 @@ def posterior(evidence: Evidence) -> Figure:
             orientation="horizontal",
             patch_artist=True,
             showfliers=False,
-            boxprops={"facecolor": style.color(index), "linewidth": 0},
+            boxprops={"facecolor": style.GREY if index else style.color(0), "linewidth": 0},
             medianprops={"color": "white"},
             label=name,
         )
@@ -199,6 +199,6 @@ def splits(evidence: Evidence) -> Figure:
         axes.axvline(published, color="black", label="the paper")
         axes.axvline(scores(first)[name], color=style.color(0), label="neural_paper, first split")
         nuts = nuts_scores(first)[name]
-        axes.axvline(nuts, color=style.color(1), ls="--", label="NUTS, first split")
+        axes.axvline(nuts, color=style.GREY, ls="--", label="NUTS, first split")
         curves.legend(curves.label(axes, "splits", x=f"test {name.replace('_', ' ')}", log=""))
     return figure

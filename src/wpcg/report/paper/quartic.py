@@ -167,7 +167,7 @@ def scatters(evidence: Evidence) -> Figure:
     "particles. " + species.ESTIMATE,
 )
 def errors(evidence: Evidence) -> Figure:
-    figure, (*panels, last) = style.panels(3, size=curves.TALL_PANEL)
+    figure, (*panels, last) = style.panels(3, 2, curves.TALL_PANEL)
     for axes, start in zip(panels, STARTS, strict=True):
         curves.label(axes, curves.W2, f"Optimisation error from {start}")
         for index, runs in enumerate((neural(evidence, start), stable_sde(evidence, start))):

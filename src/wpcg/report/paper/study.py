@@ -83,7 +83,7 @@ def draw_steps(axes: Axes, runs: Runs, index: int, metric: str = "w2_sq", note: 
     """One solver's curves in colour ``index``, with a dash for each step."""
     for k, (tau, own) in enumerate(sorted(runs.by("step.tau").items())):
         name = f"{own[0].info['solver']}{note}, τ = {tau:g}"
-        curves.band(axes, own.curves(metric), index, name, style.DASHES[k % len(style.DASHES)])
+        curves.band(axes, own.curves(metric), index, name, style.LINES[k % len(style.LINES)])
 
 
 Judge = Callable[[Evidence], Finding]

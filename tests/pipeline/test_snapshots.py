@@ -82,7 +82,7 @@ def test_hamiltonian_chains_continue():
 
 
 @pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
-@pytest.mark.parametrize("outcome", ["y", pytest.param("b", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("outcome", ["y", "b"])
 def test_gibbs_chains_continue(outcome):
     problem = wpcg.glm(pd.read_csv("t.csv"), formula=f"{outcome} ~ x + (1 | g)")
     assert_continues(lambda: draws_of(wpcg.infer(problem, 400, effort=0.2)))

@@ -60,6 +60,7 @@ class HamiltonianChains:
         self.step, self.length = 0.5 * density.dim**-0.25, math.pi / 2
         self.longest = self.length  # the length that would serve if the support had no edge
         self.outside = 0.0  # the share of the last trajectories that left the support
+        self.mixture: Mixture
         self._given = [layer for transport in mixture.maps for layer in transport.layers]
         self.use(mixture)
 

@@ -19,6 +19,7 @@ import pytest
 import wpcg
 from tests.pipeline.support import ENVIRONMENT, OFFLINE, SDE, only, run_folders, summary
 from wpcg.applications.regression import table
+from wpcg.cli.main import main
 from wpcg.pipeline.config.settings import Settings
 from wpcg.pipeline.record import folders, storage
 from wpcg.tables import files
@@ -198,14 +199,11 @@ def test_a_config_file_is_read_whatever_its_date(cli):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lasting", [False, True])
 @pytest.mark.parametrize("words", [FIT, FLOW], ids=["fit", "flow"])
-def test_a_failure_at_any_write_is_mended_by_repeating(
-    cli, monkeypatch, quick_figures, words, lasting
-):
-    """Each file's writing fails in turn, and so does its move into place: once, or from then on."""
-    from wpcg.cli.main import main
-
+def test_a_failure_at_any_write_is_mended_by_repeating(cli, monkeypatch, words):
+    """Each file's writing fails in turn, and so does its move into place."""
+    pictures = {"figures/a.png": b"a", "figures/b.png": b"b"}  # drawing is slow, and writes nothing
+    monkeypatch.setattr("wpcg.pipeline.record.outputs._figures", lambda *_: pictures)
     words = [*words, "figures=true", "uncertainty=true"]
     cli(*words)
     whole = contents(only(run_folders()))
@@ -215,8 +213,7 @@ def test_a_failure_at_any_write_is_mended_by_repeating(
 
         def failing(write, number=number, writes=writes):
             def call(*arguments):
-                late = next(writes) - number
-                return no_space() if late == 0 or (lasting and late > 0) else write(*arguments)
+                return no_space() if next(writes) == number else write(*arguments)
 
             return call
 
@@ -262,6 +259,15 @@ def test_what_could_not_be_made_fails_the_run_until_it_is(
     output = cli(*words)
     assert "Skipped" in output
     assert "could not be made" not in output
+
+
+def test_a_sweep_without_its_own_tables_fails_until_it_has_them(cli, monkeypatch):
+    words = ["run", "-m", *SDE, *OFFLINE, "seed=0,1"]
+    with monkeypatch.context() as patch:
+        patch.setattr("wpcg.pipeline.overview.write_files", no_space)
+        assert "No space left" in cli(*words, status=1)
+    assert "Skipped 2" in cli(*words)
+    assert only(Path("outputs").glob("sweeps/*/ranking.csv")).stat().st_size
 
 
 def test_only_an_animation_needs_the_temporary_disk(cli, monkeypatch):

@@ -21,7 +21,7 @@ TABLE = "x,y\n1.5,0\n2,1\n3,0\n0.5,1\n"
 def test_the_answer_comes_before_figures_and_mlflow(cli, capsys, monkeypatch):
     seen, to = [], Trackers.to
     monkeypatch.setattr("wpcg.pipeline.single.PATIENCE", 600)
-    monkeypatch.setattr(outputs, "draw_figures", lambda *_: seen.append("figures"))
+    monkeypatch.setattr(outputs, "draw_figures", lambda *_: seen.append("figures") or {})
     monkeypatch.setattr(Trackers, "to", lambda *a: seen.append(capsys.readouterr().out) or to(*a))
     cli("run", *SDE, *OFFLINE, "figures=true")
     assert "objective" in seen[0]

@@ -44,9 +44,12 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)))
     for ranking in rankings:
         _show(ranking)
-    _write(folder, record, rankings, figures and not cut_short)
+    faults: list[str] = []
+    _write(folder, record, rankings, figures and not cut_short, faults.append)
     if figures and not cut_short:
-        _draw_winners(record, rankings, dict(zip(trials, jobs, strict=True)))
+        _draw_winners(record, rankings, dict(zip(trials, jobs, strict=True)), faults.append)
+    for fault in faults:
+        console.warn(fault)
     folders.write_versioned(folder / folders.SWEEP, record | {"ended": time.time()})
 
     left_out = f" {len(record['left_out'])} left out." if record["left_out"] else ""
@@ -63,7 +66,8 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
         return signals.exit_status() if signals.received else 1
     if all(job.get("bad_input") for job in jobs):
         return 2
-    return 1 if bad or counts["diverged"] == len(jobs) else 0
+    lacking = any(isinstance(fault, outputs.Lack) for fault in faults)
+    return 1 if bad or lacking or counts["diverged"] == len(jobs) else 0
 
 
 def _holds_work(run: Path) -> bool:
@@ -133,19 +137,21 @@ def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Rec
 
 
 def _draw_winners(
-    record: Record, rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]
+    record: Record, rankings: Sequence[Ranking], jobs: Mapping[Trial, Record], warn: outputs.Warn
 ) -> None:
     """The first run of each ranking's best setting."""
     best = [ranking.settings[0] for ranking in rankings[: printing.MOST_ROWS]]
     with suppress(KeyboardInterrupt):
         for job in (jobs[setting.trials[0]] for setting in best if setting.rank):
             if not signals.received:
-                winners.draw(job["folder"], local=record["launcher"] == "basic")
+                winners.draw(job["folder"], record["launcher"] == "basic", warn)
                 record["jobs"][job["number"]]["drawn"] = True  # the mirror must look at it again
 
 
-def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: bool) -> None:
-    with outputs.optional("The sweep's tables", console.warn):
+def _write(
+    folder: Path, record: Record, rankings: Sequence[Ranking], figures: bool, warn: outputs.Warn
+) -> None:
+    with outputs.optional("The sweep's tables", warn, needed=True):
         import pandas as pd
 
         ranked = pd.DataFrame([row for ranking in rankings for row in ranking.records()])
@@ -160,11 +166,11 @@ def _write(folder: Path, record: Record, rankings: Sequence[Ranking], figures: b
         from wpcg.plots import style, sweep
 
         for name, draw in sweep.figures(rankings).items():
-            with outputs.optional(f"The sweep's figure {name}", console.warn):
+            with outputs.optional(f"The sweep's figure {name}", warn):
                 png = style.png(draw())
                 write_files(folder / folders.FIGURES, {f"{name}.png": png})
                 pictures.append((png, sweep.CAPTIONS[name.partition("-")[0]]))
-    with outputs.optional("The sweep's page", console.warn):
+    with outputs.optional("The sweep's page", warn):
         from wpcg.pipeline import pages
 
         page = pages.render(

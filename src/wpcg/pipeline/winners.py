@@ -12,14 +12,14 @@ from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.resume import locked
 
 
-def draw(folder: Path, local: bool) -> None:
+def draw(folder: Path, local: bool, warn: outputs.Warn) -> None:
     """Draw a finished run's figures. ``local`` says that it ran in this process."""
     from wpcg.pipeline.record import storage
 
-    with outputs.optional("The winner's figures", console.warn), locked(folder, console.say):
+    with outputs.optional("The winner's figures", warn), locked(folder, console.say):
         result = storage.load(folder)
         result.problem = _problem(folders.read_summary(folder), local)
-        outputs.draw_figures(folder, job_of(result.info), result, console.warn)
+        outputs.draw_figures(folder, job_of(result.info), result, warn)
 
 
 def _problem(record: Record, local: bool) -> Problem | None:

@@ -83,7 +83,7 @@ class TextSource(FileConfigSource):
         )
 
     def _read(self, path: Path) -> tuple[str, Any, int]:
-        return _read(path, path.stat().st_mtime_ns, Path(self.path), Path.cwd())
+        return _read(path, decode(path), Path(self.path), Path.cwd())
 
     def _included(self, path: Path) -> tuple[int, list[Path]]:
         """A file's size, and the files of this folder that its defaults list brings in."""
@@ -118,10 +118,10 @@ class TextSource(FileConfigSource):
 
 
 @cache
-def _read(path: Path, _modified: int, root: Path, _cwd: Path) -> tuple[str, Any, int]:
+def _read(path: Path, text: str, root: Path, _cwd: Path) -> tuple[str, Any, int]:
     """A file's text, its config, and the number of its values."""
     # Text copied from a web page has no-break spaces where YAML needs plain ones.
-    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), decode(path))
+    text = re.sub(r"(?m)(?:^|(?<=[:,-]))[ \xa0]+", lambda gap: " " * len(gap[0]), text)
     try:
         values = 0 if root in (CONF, _HYDRA) else check_yaml(text, path)
         tree = OmegaConf.to_container(OmegaConf.load(io.StringIO(text)))

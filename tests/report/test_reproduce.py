@@ -14,6 +14,7 @@ import torch
 from wpcg.cli.main import main
 from wpcg.core.marginals import Cloud
 from wpcg.report.criteria import Finding
+from wpcg.report.page import PAGE_DPI
 from wpcg.report.paper import EXPERIMENTS, STUDIES, sections
 from wpcg.report.paper.study import Evidence, Study
 from wpcg.report.runs import read_all
@@ -133,6 +134,10 @@ def test_the_quick_preset(tmp_path):
     assert {path.name for path in (tmp_path / "report/figures").iterdir()} == {
         f"{plot.name}.{ending}" for s in STUDIES for plot in s.plots for ending in ("png", "pdf")
     }
+
+    page = (tmp_path / "report/index.html").read_text(encoding="utf-8")
+    # Wider, and 8-point text would be under 7 pixels high in a window of 800.
+    assert max(map(int, re.findall(r'<img width="(\d+)"', page))) < 12 * PAGE_DPI
 
     sweeps = {sweep.record["preset"]: sweep for sweep in read_all(tmp_path)[0]}
     with closing(sqlite3.connect(tmp_path / "mlflow.db")) as store:

@@ -162,8 +162,9 @@ def scatters(evidence: Evidence) -> Figure:
 
 @study.plot(
     "quartic-errors",
-    "Figure 7. The error at every step that did not diverge, and the variance of the first "
-    "variation at the middle step. The floors are those of evenly spread and of independent "
+    "Figure 7. The error at each step, and the variance of the first "
+    "variation at the middle step. Of the SDE's steps, those that diverged are left out unless "
+    "the legend says so. The floors are those of evenly spread and of independent "
     "particles. " + species.ESTIMATE,
 )
 def errors(evidence: Evidence) -> Figure:

@@ -82,7 +82,7 @@ def unbiased(runs: Runs) -> Finding:
 def draw_steps(axes: Axes, runs: Runs, index: int, metric: str = "w2_sq", note: str = "") -> None:
     """One solver's curves in colour ``index``, with a dash for each step."""
     for k, (tau, own) in enumerate(sorted(runs.by("step.tau").items())):
-        name = f"{own[0].info['solver']}{note}, τ = {tau:g}"
+        name = f"{own[0].info['solver']}{note}, τ = {tau:g}" + " (diverged)" * own.diverged
         curves.band(axes, own.curves(metric), index, name, style.LINES[k % len(style.LINES)])
 
 

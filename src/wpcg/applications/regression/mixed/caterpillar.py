@@ -28,7 +28,9 @@ def plot_caterpillar(effects: "pd.DataFrame", level: float, reliable: bool = Tru
         rows, few = table.sort_values("mean", kind="stable").iloc[ranks], count <= NAMED
         panel.axvline(0, color=GREY, linewidth=0.8)
         weight = max(0.4, min(1.0, 80 / len(ranks)))
-        panel.hlines(ranks + 1, rows["lower"], rows["upper"], color=color(0), lw=1.2 * weight)
+        panel.hlines(
+            ranks + 1, rows["lower"], rows["upper"], color=(color(0), weight), lw=1.2 * weight
+        )
         panel.plot(
             rows["mean"], ranks + 1, "o", color="black", markersize=3.5 if few else 2.5 * weight
         )

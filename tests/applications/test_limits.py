@@ -13,14 +13,14 @@ NAMES = [f"x{j}" for j in range(40)]
 
 
 @pytest.mark.parametrize(
-    "text", ["rho**9**9**9", "rho * exp(exp(10))", "k**k**k + rho", "1e200*1e200"]
+    "text", ["rho**9**9**9", "rho^exp(exp(10))", "(1 + rho)**k**k**k", "rho^inf"]
 )
-def test_constants_that_overflow_in_a_species_formula(text):
+def test_an_exponent_that_overflows_in_a_species_formula(text):
     with pytest.raises(wpcg.InputError, match="too large to compute with"):
         formulas.parse("diffusion", text, ["rho"], {"k": 9})
 
 
-@pytest.mark.parametrize("wall", ["inf", "2 * inf", "1 / 0", "-log(0)"])
+@pytest.mark.parametrize("wall", ["inf", "2 * inf", "1 / 0", "9^9^9"])
 def test_an_infinity_that_is_meant_stays(wall):
     formula = formulas.parse("V", f"where(x < 0, {wall}, x)", ["x"], {})
     assert formula({"x": torch.tensor([-1.0, 2.0])}).tolist() == [np.inf, 2]

@@ -51,6 +51,14 @@ def test_a_file_that_explodes(kind, flags, problems, cli):
     assert reason in cli("run", "--config-dir", "mine", "problem=p", *flags, status=2)
 
 
+def test_sound_aliases_and_references_are_followed(problems, cli, monkeypatch):
+    monkeypatch.setenv("seed", "7")
+    (problems / "p.yaml").write_text("a: &a [1, '${seed}']\nb: *a\nc: ${.b}\nd: ${problem.c[1]}")
+    words = ["problem=p", "seed=${oc.env:seed}", "--cfg", "job", "--resolve"]
+    shown = yaml.safe_load(cli("run", "--config-dir", "mine", *words))["problem"]
+    assert shown == dict.fromkeys("abc", [1, "7"]) | {"d": "7"}  # noqa: RUF024
+
+
 def test_defaults_lists_that_multiply_or_loop(problems, cli):
     for i in range(25):
         (problems / f"p{i}.yaml").write_text(f"defaults: [p{i + 1}@a, /problem@b: p{i + 1}]")

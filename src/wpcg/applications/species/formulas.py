@@ -112,7 +112,8 @@ class _Parser:
 
         def apply(function: Callable[..., Tensor], *operands: ast.expr) -> Term:
             terms = [self.term(operand, depth + 1) for operand in operands]
-            self._check_overflow(node, function, terms)
+            if function is OPERATORS[ast.Pow]:
+                self._check_power(operands[0], operands[1], terms[1])
             return lambda values: function(*(term(values) for term in terms))
 
         match node:
@@ -149,19 +150,18 @@ class _Parser:
             f"< <= > >=, and, or, not, and the functions {', '.join(FUNCTIONS)}."
         )
 
-    def _check_overflow(
-        self, node: ast.expr, function: Callable[..., Tensor], terms: list[Term]
-    ) -> None:
-        """Finite constants that overflow would quietly act as a wall, or as nothing."""
-        names = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-        if names.isdisjoint(self.variables):
+    def _check_power(self, base: ast.expr, exponent: ast.expr, power: Term) -> None:
+        """A constant may overflow to a wall. A variable's infinite power has no derivative."""
+        if self._varies(base) and not self._varies(exponent):
             anywhere = {self.variables[0]: torch.zeros((), dtype=torch.float64)}
-            operands = [term(anywhere) for term in terms]
-            if all(x.isfinite() and x != 0 for x in operands) and function(*operands).isinf():
+            if not power(anywhere).isfinite():
                 raise InputError(
-                    f"{self.label} holds {ast.unparse(node)}, which is too large to compute with. "
-                    "For infinity, write inf."
+                    f"{self.label} has the exponent {ast.unparse(exponent)}, which is too large "
+                    "to compute with, or is no number."
                 )
+
+    def _varies(self, node: ast.expr) -> bool:
+        return any(getattr(part, "id", None) in self.variables for part in ast.walk(node))
 
     def _number(self, number: float) -> Term:
         value, first = float(str(number + 0)), self.variables[0]  # a huge integer becomes inf

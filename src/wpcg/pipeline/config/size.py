@@ -11,7 +11,9 @@ from wpcg.core.limits import MAX_CONFIG_DEPTH, MAX_CONFIG_VALUES
 
 Node = TypeVar("Node", bound=Hashable)
 Keys = tuple[str, ...]
-_REFERENCE = re.compile(r"(?<!\\)\$\{\s*(?:oc\.[\w.]+:\s*)?(\.*)([^\s${}:,]+)")
+_REFERENCE = re.compile(
+    r"(?<!\\)\$\{\s*(?:oc\.(?:select|dict\.values):\s*)?(\.*)([^\s${}:,]+)\s*[,}]"
+)
 
 
 def check(source: object, values: int, depth: int) -> None:
@@ -68,7 +70,8 @@ def check_references(tree: dict[str, Any]) -> None:
             targets += [target] if target else []
         return _weight(value), targets
 
-    check_graph((), parts, lambda keys: ".".join(keys) or "The config")
+    root: Keys = ()
+    check_graph(root, parts, lambda keys: ".".join(keys) or "The config")
 
 
 def check_graph(

@@ -250,3 +250,13 @@ def test_a_sweep_that_waits_for_its_twin_neither_doubles_nor_stops_it(cli, monke
     monkeypatch.setattr(sweep, "locked", interrupted)
     cli(*words, status=130)
     assert not (folder / sweep.STOP).exists()
+
+
+def test_only_a_run_that_has_ended_sends_its_own_figures_to_mlflow():
+    from wpcg.pipeline.tracking import entries
+
+    record = {"files": {}, "started": 0, "metrics": {"posterior_reliable": 1}}
+    rows = [{"iteration": 0, "seconds": 0.0, "objective": 1.0}]
+    for status, sent in (("interrupted", False), ("converged", True)):
+        names = {m.key for m in entries.metrics(record | {"status": status}, rows, 0)}
+        assert ("posterior_reliable" in names) == sent

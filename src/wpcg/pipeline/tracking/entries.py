@@ -178,7 +178,8 @@ def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
     keys = {name: key(name) for name in _names(rows)}
     earlier = [row for row in rows if row["iteration"] < first]
     rows = [row for row in rows if row["iteration"] >= first]
-    if rows and "files" in record:
+    # An interrupted run goes on, and MLflow would keep its figures at this step too.
+    if rows and "files" in record and record["status"] != "interrupted":
         final = {n: float(v) for n, v in record["metrics"].items() if n not in keys}
         keys |= {name: key(name) for name in final}
         rows[-1] = rows[-1] | final

@@ -17,9 +17,11 @@ def draw(folder: Path, local: bool, warn: outputs.Warn) -> None:
     from wpcg.pipeline.record import storage
 
     with outputs.optional("The winner's figures", warn), locked(folder, console.say):
-        result = storage.load(folder)
-        result.problem = _problem(folders.read_summary(folder), local)
-        outputs.draw_figures(folder, job_of(result.info), result, warn)
+        # Without the problem some would be lacking, and the run would pass for drawn.
+        if problem := _problem(folders.read_summary(folder), local):
+            result = storage.load(folder)
+            result.problem = problem
+            outputs.draw_figures(folder, job_of(result.info), result, console.warn)
 
 
 def _problem(record: Record, local: bool) -> Problem | None:

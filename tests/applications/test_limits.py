@@ -26,6 +26,17 @@ def test_an_infinity_that_is_meant_stays(wall):
     assert formula({"x": torch.tensor([-1.0, 2.0])}).tolist() == [np.inf, 2]
 
 
+def test_steep_growth_does_not_hide_an_energy_s_constant():
+    with pytest.raises(wpcg.InputError, match="subtract its constant"):
+        custom.custom(["x^2"], diffusion="exp(exp(exp(exp(rho))))", dim=1)
+
+
+def test_a_vast_finite_exponent_ends_at_the_objective_of_a_hard_limit():
+    """ρ ≤ 1, so the minimiser is uniform on [−½, ½]."""
+    result = wpcg.minimize(custom.custom(["x^2"], diffusion="rho**9**9", dim=1))
+    assert result.objective == pytest.approx(1 / 12, rel=1e-2)
+
+
 def test_a_kernel_that_all_pairs_share_is_parsed_once():
     parsed = []
     custom._kernels("r^2", 100, lambda label, text: parsed.append(text))

@@ -133,7 +133,10 @@ class CustomEnergy(InternalEnergy):
             ) from error
         if value.shape != density.shape or not value[:41].isfinite().all():
             raise InputError("The internal energy h must give one finite value for each ρ > 0.")
-        if value[0].abs() > 1e-3 * value[:49].nan_to_num(0.0, 0.0, 0.0).abs().max():
+        size = value[:49].nan_to_num(0.0, 0.0, 0.0).abs().max()
+        if value[0].isclose(value[4], rtol=1e-3):  # a constant, which steep growth would hide
+            size = size.clamp(max=1.0)
+        if value[0].abs() > 1e-3 * size:
             raise InputError("The internal energy h must have h(0) = 0: subtract its constant.")
         slope = slope[slope.isfinite()]
         if (slope.diff() < -1e-9 * slope[1:].abs()).any():

@@ -116,7 +116,8 @@ class _Examination:
     def _pressure(self) -> float:
         """The energy that moves the blocks by about their spread."""
         fields = self.state.memory.fields
-        return sum(fields.total_pressure(j, m) for j, m in enumerate(grids(self.state)))
+        total = sum(fields.total_pressure(j, m) for j, m in enumerate(grids(self.state)))
+        return total or 1.0  # that of a very steep energy underflows
 
     def _propriety(self) -> Verdict | None:
         """A symmetry is harmless in species, but a posterior that has one may be improper."""

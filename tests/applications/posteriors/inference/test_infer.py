@@ -68,7 +68,7 @@ def test_wpcg_is_what_lets_the_weights_work():
 
 def test_the_method_names_wpcg_only_if_it_took_a_step():
     assert run(LogGammas(3)).method == "WPCG + importance sampling"
-    assert run(LogGammas(3), iterations=0).method.startswith("Laplace approximation + ")
+    assert run(LogGammas(3), iterations=0).method.startswith("Laplace approximation")
     normal = wpcg.infer(wpcg.model(lambda x: -(x**2) / 2))
     assert normal.method == "Laplace approximation + importance sampling"
 

@@ -1,6 +1,5 @@
 """The MLflow mirror, on real stores."""
 
-import html
 import itertools
 import json
 import math
@@ -57,7 +56,7 @@ def test_a_sweep_is_a_parent_with_named_children(cli, store):
     assert board.states() == [*["FAILED"] * 4, "FINISHED"]
     assert board.files(parent) >= {"comparison.csv", "ranking.csv", "index.html"}
     assert board.files(parent, "figures") >= {"figures/comparison.png", "figures/ranking.png"}
-    assert "| 1 | 0.1 |" in parent.data.tags[entries.NOTE]
+    assert "|1&emsp;|0.1&emsp;|" in parent.data.tags[entries.NOTE]
     good = only_run(run for run in board.runs if run.info.status == "FINISHED")
     names = {"1. none tau=0.1", "none tau=1e+100 diverged", "raises tau=0.1 failed"}
     assert names < {run.info.run_name for run in board.runs}
@@ -89,11 +88,9 @@ def test_short_names_tell_jobs_apart(values):
     assert len(set(entries.short_names(jobs))) == len(jobs)
 
 
-def test_a_users_text_is_no_markdown_in_a_description():
-    words = "<img src=x> [a](http://b) *c* | `d`"
-    record = {"status": "failed", "message": words, "choices": {}}
-    note = entries.description(record, "id", []).removeprefix("**failed**: ").strip()
-    assert html.unescape(note) == words and not set(note) & set("<[*|`")
+def test_the_seed_leads_a_name():
+    jobs = [{"values": {"scheme": "sequential", "seed": seed}, "name": ""} for seed in "01"]
+    assert entries.short_names(jobs) == ["seed=0 sequential", "seed=1 sequential"]
 
 
 def only_run(runs):
@@ -117,7 +114,64 @@ def test_commands_can_share_a_tracker(store, capsys):
             )
     assert capsys.readouterr().out.count("Dashboard") == 1
     assert len(Dashboard().parents) == 3
-    Dashboard().assert_mirrors()
+    assert [len(names) for names in families().values()] == [2, 2, 1]
+
+
+def families():
+    """The names of each sweep's runs, the earliest sweep first."""
+    board = Dashboard()
+    return {
+        parent.info.run_id: sorted(
+            run.info.run_name
+            for run in board.runs
+            if run.data.tags.get(entries.PARENT) == parent.info.run_id
+        )
+        for parent in sorted(board.parents, key=lambda run: run.info.start_time)
+    }
+
+
+def test_a_sweep_keeps_the_runs_that_a_later_one_shares(cli, store):
+    one = ["run", "problem=gaussian", "problem.blocks=2", "step=constant", "iterations=8", *OFFLINE]
+    later = [*one, "-m", "step.tau=1,2"]
+    cli(*one, "-m", "step.tau=0.25,1")
+    client = sync().store.client
+    cli(*later)
+    # From a symmetric start the factor is |1 − τ/2| / (1 + τ), so up to 2 the longer step wins.
+    ranked = [["1. tau=1", "2. tau=0.25"], ["1. tau=2", "2. tau=1"]]
+    for again in ([], later, [*later, "force=true"], [*one, "step.tau=1", "force=true"]):
+        if again:
+            cli(*again)
+        sync()
+        assert list(families().values()) == ranked
+        assert (len(run_folders()), len(Dashboard().runs), sync().counts["new"]) == (3, 4, 0)
+
+    cli(*one, "step.tau=1", "iterations=10")
+    (mirror := Mirror(Store(store.parent, None), False, pytest.fail)).update(
+        [folder.resolve() for folder in run_folders()]
+    )
+    shared = client.search_runs([mirror.store.experiment("wpcg")], "params.`step.tau` = '1'")
+    assert [len(Dashboard().curve(run, "objective")) for run in shared] == [11, 11]
+
+    client.delete_run(list(families())[1])  # the sweep alone: its repeat takes up its runs again
+    cli(*later)
+    sync()
+    assert list(families().values()) == ranked and len(Dashboard().runs) == 4
+
+
+@given(st.integers(-(10**9), 10**9), st.floats(allow_nan=False, allow_infinity=False))
+def test_a_whole_number_is_stored_as_it_is_typed_and_no_number_changes(whole, other):
+    config = {"a": float(whole), "b": [float(whole)], "c": other}
+    stored = entries.params({"choices": {}, "config": config})
+    assert (stored["a"], stored["b"], float(stored["c"])) == (str(whole), f"[{whole}]", other)
+
+
+def test_the_latest_work_is_a_sweep_or_a_run_whichever_came_last(cli, store):
+    sweep = ["run", "-m", *SDE, *OFFLINE, "seed=0,1"]
+    shown = []
+    for words in (sweep, ["run", *SDE, *OFFLINE, "seed=2"], sweep):
+        cli(*words)
+        shown.append(sync().report()["page"].rpartition("=")[2])
+    assert shown == ["wpcg-latest-sweep", "wpcg-all-runs", "wpcg-latest-sweep"]
 
 
 def test_hostile_names_stay_text(cli, store):

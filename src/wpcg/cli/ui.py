@@ -23,16 +23,14 @@ PORTS = range(5000, 5100)
 
 def main(argv: Sequence[str]) -> int:
     parser = parser_for(
-        "ui", "Serve the MLflow dashboard on this machine and open the latest sweep."
+        "ui", "Serve the MLflow dashboard on this machine and open the latest work."
     )
     parser.add_argument("--port", type=int, help="by default the first free one from 5000")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     args = parser.parse_intermixed_args(argv)
     destination = destination_of(args.words)
     fresh = not (destination.uri or (destination.root / folders.DATABASE).exists())
-    wanted = (
-        list(folders.find_folders(destination.root)) if fresh else _latest_sweep(destination.root)
-    )
+    wanted = list(folders.find_folders(destination.root)) if fresh else _latest(destination.root)
     if fresh and not wanted:
         raise InputError(f"{console.near(destination.root)} holds no runs: try `wpcg run`.")
     port = _free_port(args.port)
@@ -56,28 +54,27 @@ def main(argv: Sequence[str]) -> int:
     with (
         signals.caught(),
         suppress(KeyboardInterrupt),
-        serving(database, artifacts, port, tracker.report["page"]) as server,
+        serving(database, artifacts, port) as server,
     ):
-        show(f"http://{HOST}:{port}{tracker.report['page']}")
+        show(f"http://{HOST}:{port}/")
         console.say("Ctrl-C stops it.")
         with signals.interruptible():
             server.wait()
     return 0 if signals.received else 1
 
 
-def _latest_sweep(root: Path) -> list[Path]:
-    """It may have run with tracking off, or under an earlier release."""
-    records = list(root.glob(f"sweeps/*/{folders.SWEEP}"))
-    return [max(records, key=lambda path: path.stat().st_mtime).parent] if records else []
+def _latest(root: Path) -> list[Path]:
+    """The last sweep and the last run. They may have had tracking off, or an earlier release."""
+    patterns = (f"sweeps/[!.]*/{folders.SWEEP}", f"runs/[!.]*/{folders.SUMMARY}")
+    kinds = filter(None, (list(root.glob(pattern)) for pattern in patterns))
+    return [max(records, key=lambda path: path.stat().st_mtime).parent for records in kinds]
 
 
 @contextmanager
-def serving(
-    database: Path, artifacts: Path, port: int, page: str = "/#/"
-) -> Iterator["subprocess.Popen[bytes]"]:
-    """An MLflow server on loopback that has begun to listen. Its front page leads to ``page``."""
+def serving(database: Path, artifacts: Path, port: int) -> Iterator["subprocess.Popen[bytes]"]:
+    """An MLflow server on loopback that has begun to listen."""
     command = [sys.executable, "-P", "-m", "wpcg.pipeline.tracking.server"]
-    command += [str(database), artifacts.as_uri(), str(port), page]
+    command += [str(database), artifacts.as_uri(), str(port)]
     environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"} | child_environment()
     with (
         tempfile.TemporaryFile() as log,

@@ -4,14 +4,15 @@ import json
 import math
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
-from urllib.parse import quote
 
 from mlflow.entities import Metric
 
 from wpcg.diagnostics.ranking import GAP
+from wpcg.driver.job import Outline
+from wpcg.pipeline.jobs import JOBS, job_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, slug
 from wpcg.pipeline.record.folders import Record, Row
@@ -23,6 +24,8 @@ PARENT = "mlflow.parentRunId"
 SWEEP = "wpcg.sweep"  # the parent's id, on the parent too, so that one filter finds them all
 ORDER = "wpcg.order"  # in the sweep's ranking
 STARTED = "wpcg.sweep_started"  # of its latest repeat; MLflow's start time cannot change
+JOB = "wpcg.job"
+GIVEN_NAME = "wpcg.name"  # a run that is called otherwise was renamed by the user
 NAME, NOTE = "mlflow.runName", "mlflow.note.content"
 TO_TARGET = {"iterations": "iterations_to_target", "seconds": "seconds_to_target"}
 STATES = {
@@ -63,7 +66,15 @@ def params(record: Record) -> dict[str, str]:
         values = {"swept": " ".join(record["swept"])}
     else:
         values = record["choices"] | folders.parameters(record)
-    return {key(name): text(value) for name, value in values.items()}
+    return {key(name): text(_as_typed(value)) for name, value in values.items()}
+
+
+def _as_typed(value: Any) -> Any:
+    """MLflow compares params as text, and people write 4 for 4.0."""
+    if isinstance(value, list):
+        return [_as_typed(item) for item in value]
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e16
+    return int(value) if whole else value
 
 
 def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
@@ -77,6 +88,7 @@ def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
             "wpcg.code": record.get("code"),
             CHECKSUM: record.get("checksum"),
             "wpcg.algorithm": algorithm(record),
+            "wpcg.verdict": outline(record).verdict,
         }
     if renamed := {key(n): n for n in _names(rows) if key(n) != n}:
         values["wpcg.metric_names"] = renamed
@@ -94,12 +106,22 @@ def algorithm(record: Record) -> str | None:
 def name(record: Record) -> str:
     if "jobs" in record:
         return f"{record['name']} sweep: {' × '.join(record['swept']) or 'one job'}"[:LONGEST_NAME]
-    return str(record["name"])[:LONGEST_NAME]
+    told, words = outline(record), title(record) or record["name"]
+    return f"{told.verdict + ': ' if told.doubtful else ''}{words}"[:LONGEST_NAME]
+
+
+def title(record: Record) -> str | None:
+    return next(filter(None, (kind().title(record) for kind in reversed(JOBS))), None)
+
+
+def outline(record: Record) -> Outline:
+    return job_of(record.get("info", {})).outline(record)
 
 
 def short_names(jobs: Sequence[Record]) -> list[str]:
     """What tells a sweep's jobs apart, in few characters: ``sequential tau=0.5``."""
-    keys = list(jobs[0]["values"]) if jobs else []
+    # The list cuts a name's end, and the seed alone tells apart runs that share a rank.
+    keys = sorted(jobs[0]["values"], key=lambda key: key != "seed") if jobs else []
     lasts = [key.rpartition(".")[2] for key in keys]
     columns = []
     for swept, last in zip(keys, lasts, strict=True):
@@ -134,39 +156,8 @@ def child_tags(job: Record, short_name: str) -> dict[str, str]:
     return {
         NAME: short_name[:LONGEST_NAME],
         ORDER: f"{place['order'] + 1:06}",
-        "wpcg.job": text(job["name"]),
+        JOB: text(job["name"]),
     }
-
-
-def description(record: Record, run: str, files: Collection[str]) -> str:
-    """Markdown for the top of a run's page: what became of it, and its figures."""
-    parts = [f"**{record['status']}**: {_literal(record.get('message', 'under way'))}"]
-    if "jobs" in record:
-        for ranking in record.get("rankings", ()):
-            header, *rows = ([_literal(cell) for cell in row] for row in ranking["table"])
-            table = "\n".join(
-                f"| {' | '.join(r)} |" for r in (header, ["---"] * len(header), *rows)
-            )
-            parts += [_literal(" ".join([f"{ranking['title']}.", *ranking["verdict"]])), table]
-        parts.append(_literal(command(record)))
-    else:
-        parts.append(_literal(", ".join(f"{k} {v}" for k, v in record["choices"].items())))
-        parts += [f"Warning: {_literal(warning)}" for warning in record.get("warnings", ())]
-    pictures = [
-        f"![{Path(file).stem}](get-artifact?path={quote(file)}&run_uuid={run})"
-        for file in files
-        if file.startswith(f"{folders.FIGURES}/") and file.endswith((".png", ".gif"))
-    ]
-    while len(note := "\n\n".join([*parts, *pictures])) > LONGEST_VALUE and parts:
-        parts.pop()
-    return note[:LONGEST_VALUE]
-
-
-def _literal(words: str) -> str:
-    """A user's text, which Markdown must not take for its own."""
-    return re.sub(
-        r"[\\`*_\[\]<>|#&!~$@]|:(?=//)", lambda mark: f"&#{ord(mark[0])};", " ".join(words.split())
-    )
 
 
 def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:

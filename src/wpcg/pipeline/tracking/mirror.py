@@ -1,8 +1,9 @@
 """Brings a store up to date with run and sweep folders. Doing it twice changes nothing."""
 
+import json
 import os
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,13 +17,25 @@ from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.tracking import entries, views
-from wpcg.pipeline.tracking.entries import ATTEMPT, NAME, NOTE, ORDER, PARENT, STARTED, SWEEP
+from wpcg.pipeline.tracking.descriptions import description
+from wpcg.pipeline.tracking.entries import (
+    ATTEMPT,
+    GIVEN_NAME,
+    JOB,
+    NAME,
+    NOTE,
+    ORDER,
+    PARENT,
+    STARTED,
+    SWEEP,
+)
 from wpcg.pipeline.tracking.store import Store
 
 # Runs that one search looks for, in one turn at the store. A search costs more the fuller the
 # store is, and other commands wait for the turn to end.
 BATCH = 50
 Tags = dict[str, str]
+Found = defaultdict[str, list[Run]]  # by attempt
 
 
 class Mirror:
@@ -37,52 +50,44 @@ class Mirror:
         self._settled: dict[
             Any, str | None
         ] = {}  # finished jobs' run ids: they need no second look
+        self._standing: dict[str, bool] = {}  # by sweep: whether it has not been deleted
         self._unreadable: set[Path] = set()
 
     def update(self, watched: Sequence[Path]) -> None:
         with self.store.session():  # so that a store in trouble is noticed even between changes
             pass
         sweeps = {f: r for f in watched if (f / folders.SWEEP).exists() and (r := self._read(f))}
-        # A run that several sweeps share is shown under the latest.
         done: set[Path] = set()
-        for folder in sorted(sweeps, key=lambda f: -sweeps[f]["started"]):
-            self._sweep(folder, sweeps[folder], done)
+        for folder in sorted(sweeps, key=lambda f: sweeps[f]["started"]):
+            done |= self._sweep(folder, sweeps[folder])
         self._runs({f: {} for f in watched if f not in sweeps and f not in done})
         if not self._recovered:
             self._recover()
             self._recovered = True
 
     def report(self) -> dict[str, Any]:
-        """What was done, and where to look: at the latest sweep, unless only runs were watched."""
+        """What was done, and where to look: at this command's work, or else at the latest."""
         with self.store.session():
-            client = self.store.client
-            ids = [experiment.experiment_id for experiment in self.store.experiments()]
-            if self._experiment and not self.thorough:
-                ids = [number for number in ids if number == self._experiment] or ids
-            sweeps: list[Run] = []
-            if ids and (self.thorough or self._swept or not self._experiment):
-                order = [f"tags.`{STARTED}` DESC"]
-                sweeps = client.search_runs(ids, f"tags.`{STARTED}` != ''", 1, 1, order)
-            latest = sweeps or (client.search_runs(ids, max_results=1) if len(ids) > 1 else [])
-            number = latest[0].info.experiment_id if latest else ids[0] if ids else None
-            page = self._show(number) if number else "/#/"
-            if number and sweeps:
-                page = self._show(number, sweeps[0].info.run_id)
+            own = None if self.thorough else self._experiment
+            if own and not self._swept:
+                work: views.Work | None = views.Work(own)
+            else:
+                ids = [own] if own else [e.experiment_id for e in self.store.experiments()]
+                work = views.latest(self.store.client, ids)
+            page = self._show(work) if work else "/#/"
         url = self.store.uri + page if self.store.server else None
         return {"counts": self.counts, "page": page, "url": url, "file": str(self.store.file or "")}
 
-    def _show(self, experiment: str, sweep: str | None = None) -> str:
-        """Save the view of a sweep, or of all runs, and return its address."""
-        client, key = self.store.client, views.LATEST_SWEEP if sweep else views.ALL_RUNS
-        condition = f"tags.`{SWEEP}` = '{sweep}'" if sweep else ""
-        sample = client.search_runs([experiment], condition, max_results=views.SAMPLE)
-        view = views.view({name for run in sample for name in run.data.metrics}, sweep)
+    def _show(self, work: views.Work) -> str:
+        """Save its view, for any server of this store, and return the view's address."""
+        client, key = self.store.client, views.LATEST_SWEEP if work.sweep else views.ALL_RUNS
+        view = json.dumps(views.view(client, work))
         with suppress(MlflowException):  # a user who may only read a server still gets its page
-            client.set_experiment_tag(experiment, views.TAG.format(key), view)
-        return views.page(experiment, key)
+            client.set_experiment_tag(work.experiment, views.TAG.format(key), view)
+        return f"{work.page}&viewStateShareKey={key}"
 
-    def _sweep(self, folder: Path, record: Record, done: set[Path]) -> None:
-        """The parent is opened first and closed last."""
+    def _sweep(self, folder: Path, record: Record) -> set[Path]:
+        """The parent is opened first and closed last. Returns the run folders that it mirrored."""
         self._swept, ended = True, record["status"] != "running"
         signature = self._signature(folder, record)
         if (folder, None) not in self._seen:
@@ -100,7 +105,7 @@ class Mirror:
             self._seen[folder, None] = signature if whole else "", run.info.run_id if run else None
         known, parent = self._seen[folder, None]
         if ended and known == signature and not self.thorough:
-            return
+            return set()
         family = {PARENT: parent, SWEEP: parent} if parent else {}
         waiting: dict[Path, Tags] = {}
         jobs, children = {}, {}
@@ -111,8 +116,7 @@ class Mirror:
                 children[self._settled[key]] = job, tags
             elif (
                 run_folder := (ending := folders.read_job(folder, job["number"]))["folder"]
-            ) and run_folder not in done:
-                done.add(run_folder)
+            ) and run_folder not in waiting:
                 waiting[run_folder] = family and family | tags
                 jobs[run_folder] = key, job, tags, ending["status"] in folders.USABLE
         for run_folder, child in self._runs(waiting).items():
@@ -123,6 +127,7 @@ class Mirror:
         if ended and parent and known != signature:
             self._rank(record, parent, children)
         self._runs({folder: {}}, {folder: record})
+        return set(waiting)
 
     def _rank(self, record: Record, parent: str, children: dict[Any, tuple[Record, Tags]]) -> None:
         """Give an ended sweep's children their places, and drop those that it no longer has."""
@@ -136,11 +141,18 @@ class Mirror:
                     changed = [RunTag(*tag) for tag in tags.items() if had.get(tag[0]) != tag[1]]
                     if costs or changed:
                         client.log_batch(number, costs, tags=changed, synchronous=True)
-                elif ATTEMPT in had and had.get("wpcg.status") == "failed" and not run.data.metrics:
-                    self._drop(run)
                 elif ATTEMPT in had:
-                    for tag in had.keys() & {PARENT, SWEEP}:
-                        client.delete_tag(number, tag)
+                    self._release(run, experiments)
+
+    def _release(self, run: Run, experiments: list[str]) -> None:
+        """Out of its sweep, a run stands alone, unless it is empty or another sweep shows it."""
+        had = run.data.tags
+        empty = had.get("wpcg.status") == "failed" and not run.data.metrics
+        if empty or len(self.store.search(experiments, f"tags.`{ATTEMPT}` = '{had[ATTEMPT]}'")) > 1:
+            self._drop(run)
+        else:
+            for tag in had.keys() & {PARENT, SWEEP}:
+                self.store.client.delete_tag(run.info.run_id, tag)
 
     def _runs(
         self, wanted: dict[Path, Tags], records: dict[Path, Record] | None = None
@@ -173,9 +185,9 @@ class Mirror:
             return digest(record, saved, entries.artifacts(folder, record))
         return str(time.time())  # its files are changing just now
 
-    def _find(self, records: Sequence[Record]) -> dict[str, Run]:
-        """The runs that the store has of these, deleted or not, by attempt."""
-        found: dict[str, Run] = {}
+    def _find(self, records: Sequence[Record]) -> Found:
+        """The runs that the store has of these, deleted or not."""
+        found: Found = defaultdict(list)
         for name in {record["experiment"] for record in records}:
             own = [record for record in records if record["experiment"] == name]
             # Attempts cannot be searched for several at a time, but a span of start times can.
@@ -186,14 +198,15 @@ class Mirror:
                 conditions = [f"{clock} >= {min(starts)} and {clock} <= {max(starts)}"]
             for condition in conditions:
                 for run in self.store.search(self.store.namesakes(name), condition, deleted=True):
-                    attempt = run.data.tags.get(ATTEMPT, "")
-                    # One that was deleted and then continued is there twice: the later counts.
-                    found[attempt] = max(found.get(attempt, run), run, key=_recency)
+                    found[run.data.tags.get(ATTEMPT, "")].append(run)
         return found
 
-    def _find_or_create(self, record: Record, found: dict[str, Run], tags: Tags) -> Run | None:
+    def _find_or_create(self, record: Record, found: Found, tags: Tags) -> Run | None:
         """None if the user deleted it. Work done on it since then brings it back."""
-        run = found.get(record["attempt"])
+        known = found[record["attempt"]]
+        if not known and record.get("replaces"):
+            self._replace(record, known)
+        run = self._choose(known, tags.get(PARENT))
         if run and run.info.lifecycle_stage == "active":
             self._experiment = run.info.experiment_id
             return run
@@ -201,15 +214,43 @@ class Mirror:
             now = time.time() if record["status"] == "running" else record.get("ended", 0)
             if run.info.status == "RUNNING" or int(1000 * now) <= (run.info.end_time or 0):
                 return None
-        self._experiment = experiment = self.store.experiment(record["experiment"])
-        for earlier in record.get("replaces", ()):
+        known.append(run := self._create(record, tags))
+        return run
+
+    def _choose(self, known: list[Run], sweep: str | None) -> Run | None:
+        """An MLflow run has one parent, name and rank, so each sweep that shares a run folder has
+        its own. A sweep that has none yet takes over one that no sweep holds."""
+        if sweep:
+            own = [run for run in known if run.data.tags.get(PARENT) == sweep]
+            known = own or [run for run in known if not self._held(run)]
+        # One that was deleted and then continued is there twice: the later counts.
+        return max(known, key=_recency, default=None)
+
+    def _held(self, run: Run) -> bool:
+        if (parent := run.data.tags.get(PARENT)) and parent not in self._standing:
+            condition = f"attributes.run_id = '{parent}'"
+            self._standing[parent] = bool(self.store.search([run.info.experiment_id], condition))
+        return bool(parent) and self._standing[parent]
+
+    def _replace(self, record: Record, known: list[Run]) -> None:
+        """Drop the earlier attempts. The new one takes their places in their sweeps."""
+        experiment = self.store.experiment(record["experiment"])
+        for earlier in record["replaces"]:
             for old in self.store.search([experiment], f"tags.`{ATTEMPT}` = '{earlier}'"):
                 self._drop(old)
+                had = old.data.tags
+                if self._held(old) and had[PARENT] not in {r.data.tags[PARENT] for r in known}:
+                    place = {
+                        tag: had[tag] for tag in had.keys() & {PARENT, SWEEP, ORDER, NAME, JOB}
+                    }
+                    known.append(self._create(record, place))
+
+    def _create(self, record: Record, tags: Tags) -> Run:
+        self._experiment = experiment = self.store.experiment(record["experiment"])
         self.counts["new"] += 1
-        tags = {NAME: entries.name(record), ATTEMPT: record["attempt"]} | tags
-        run = self.store.client.create_run(experiment, int(1000 * record["started"]), tags)
-        found[record["attempt"]] = run
-        return run
+        name = entries.name(record)
+        tags = {NAME: name, GIVEN_NAME: name, ATTEMPT: record["attempt"]} | tags
+        return self.store.client.create_run(experiment, int(1000 * record["started"]), tags)
 
     def _drop(self, run: Run) -> None:
         """Without its attempt, it does not pass for a run that the user deleted."""
@@ -237,20 +278,30 @@ class Mirror:
             tags |= {SWEEP: number, ORDER: "0" * 6, NAME: entries.name(record)}
         elif child and had.get(SWEEP) != child[SWEEP]:  # from then on, its sweep names it
             tags |= child
+        elif SWEEP not in had and had.get(NAME) == had.get(GIVEN_NAME, record["name"]):
+            tags |= dict.fromkeys((NAME, GIVEN_NAME), entries.name(record))
         if NOTE not in had or had.get("wpcg.note") == digest(had[NOTE]):  # the user's own stays
-            tags[NOTE] = entries.description(record, number, files)
+            tags[NOTE] = description(folder, record, number, files)
             tags["wpcg.note"] = digest(tags[NOTE])
         return {key: value for key, value in tags.items() if had.get(key) != value}
 
-    def _write(
-        self, folder: Path, record: Record, found: dict[str, Run], child: Tags
-    ) -> str | None:
+    def _write(self, folder: Path, record: Record, found: Found, child: Tags) -> str | None:
         rows = [] if "jobs" in record else folders.read_rows(folder, record)
         # Tags cost least when they come with the run.
         run = self._find_or_create(record, found, self._tags(folder, record, rows) | child)
+        for other in found[record["attempt"]]:  # in other sweeps
+            if other is not run and other.info.lifecycle_stage == "active":
+                self._send(other, folder, record, rows, {})
         if run is None:
             self.counts["deleted"] += 1
             return None
+        self.counts["changed" if self._send(run, folder, record, rows, child) else "unchanged"] += 1
+        return str(run.info.run_id)
+
+    def _send(
+        self, run: Run, folder: Path, record: Record, rows: list[folders.Row], child: Tags
+    ) -> bool:
+        """Give the run what it lacks, and say whether there was any."""
         client, number = self.store.client, run.info.run_id
         files, tags = (
             entries.artifacts(folder, record),
@@ -274,8 +325,7 @@ class Mirror:
         elif state != "RUNNING" and (tags or run.info.status != state):
             ended = record.get("ended", record["started"] + (rows[-1]["seconds"] if rows else 0))
             client.set_terminated(number, state, int(1000 * ended))
-        self.counts["changed" if tags else "unchanged"] += 1
-        return str(number)
+        return bool(tags)
 
     def _recover(self) -> None:
         """Put right the runs that a killed command left RUNNING."""
@@ -296,7 +346,7 @@ class Mirror:
             record = self._read(folder)
             if record and record["attempt"] == tags[ATTEMPT]:
                 if record["status"] != "running" and "jobs" in record:
-                    self._sweep(folder, record, set())
+                    self._sweep(folder, record)
                 elif record["status"] != "running":
                     self._runs({folder: {}}, {folder: record})
             elif self.store.embedded and folder not in self._unreadable:  # its folder has gone

@@ -1,28 +1,35 @@
-"""MLflow's server on loopback, with a front page that sets the browser up for wpcg's runs.
+"""MLflow's server on loopback, with a front page that leads the browser to the latest work.
 
-MLflow keeps its mode and its assistant's panel in the browser, so no store can choose them.
-Run it as ``python -m wpcg.pipeline.tracking.server DATABASE ARTIFACTS_URI PORT PAGE``.
+MLflow keeps its mode, its assistant's panel and its charts in the browser, so no store can choose
+them. Run it as ``python -m wpcg.pipeline.tracking.server DATABASE ARTIFACTS_URI PORT``.
 """
 
 import json
 import os
 import sys
+from importlib import resources
 from typing import Any
 
 HOST = "127.0.0.1"
-# Each is set only where the browser has no value yet, so a user's own choice stays.
-PREFERENCES = {
-    "mlflow.workflowType_v1": "machine_learning",  # or a click on a run opens the GenAI pages
-    "mlflow.assistant.fab.autoOpenedOnFirstLoad_v1": True,
-}
-SCRIPT = """<script>
-for (const [key, value] of Object.entries(%s))
-  if (localStorage.getItem(key) === null) localStorage.setItem(key, JSON.stringify(value));
-if (!location.hash) location.replace(%s);
-</script>"""
 
 
-def main(database: str, artifacts: str, port: str, page: str) -> None:
+def preamble(store: str) -> str:
+    """What goes at the top of MLflow's page, for the store as it is at this moment."""
+    from mlflow import MlflowClient
+
+    from wpcg.pipeline.record.files import digest
+    from wpcg.pipeline.tracking import views
+
+    client, latest = MlflowClient(store), None
+    if work := views.latest(client, [e.experiment_id for e in client.search_experiments()]):
+        view = views.view(client, work)
+        latest = {"experiment": work.experiment, "page": work.page, "view": view}
+        latest["stamp"] = digest(work.stamp, view)
+    front = resources.files("wpcg.pipeline.tracking").joinpath("front.html").read_text("utf-8")
+    return front.replace("LATEST", json.dumps(latest).replace("<", r"\u003c"))
+
+
+def main(database: str, artifacts: str, port: str) -> None:
     from sqlalchemy import URL
 
     store = URL.create("sqlite", database=database).render_as_string()
@@ -33,14 +40,13 @@ def main(database: str, artifacts: str, port: str, page: str) -> None:
     from mlflow.server import app as pages
     from mlflow.server.fastapi_app import app
 
-    script = SCRIPT % (json.dumps(PREFERENCES), json.dumps(page))
-
     @pages.after_request
     def prepare_browser(response: Any) -> Any:
         if request.path == "/" and response.status_code == 200:
             response.direct_passthrough = False
-            response.set_data(response.get_data(True).replace("<head>", f"<head>{script}", 1))
-            response.headers["Cache-Control"] = "no-store"  # the next server has another page
+            head = f"<head>{preamble(store)}"
+            response.set_data(response.get_data(True).replace("<head>", head, 1))
+            response.headers["Cache-Control"] = "no-store"  # the next load may have newer work
         return response
 
     @pages.before_request

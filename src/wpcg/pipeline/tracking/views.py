@@ -1,10 +1,13 @@
-"""The saved views that the dashboard opens on: which runs, in what order, and which charts."""
+"""The views that the dashboard opens on: which runs, in what order, and which charts."""
 
-import json
 from collections.abc import Collection
+from dataclasses import dataclass
 from typing import Any
 
-from wpcg.pipeline.tracking.entries import GAP, ORDER, SWEEP, TO_TARGET
+from mlflow import MlflowClient
+from mlflow.entities import Run
+
+from wpcg.pipeline.tracking.entries import GAP, ORDER, STARTED, SWEEP, TO_TARGET
 
 TAG = "mlflow.sharedViewState.{}"  # of the experiment
 LATEST_SWEEP, ALL_RUNS = "wpcg-latest-sweep", "wpcg-all-runs"
@@ -14,31 +17,67 @@ SAMPLE = 10  # runs that are asked for their metrics
 CHART_HEIGHT = 330  # pixels: two rows fit a laptop's screen
 
 
-def page(experiment: str, key: str) -> str:
-    """The address of a view, after that of the server."""
-    mode = "workflowType=machine_learning&compareRunsMode=CHART"
-    return f"/#/experiments/{experiment}/runs?{mode}&viewStateShareKey={key}"
+@dataclass(frozen=True)
+class Work:
+    """What a view shows: the sweep with that id, or else all of the experiment's runs."""
+
+    experiment: str
+    sweep: str | None = None
+    stamp: str = ""  # differs for newer work
+
+    @property
+    def page(self) -> str:
+        """The address of the charts, after that of the server."""
+        mode = "workflowType=machine_learning&compareRunsMode=CHART"
+        return f"/#/experiments/{self.experiment}/runs?{mode}"
 
 
-def view(metrics: Collection[str], sweep: str | None = None) -> str:
-    """The runs of the sweep with that id, the best first; without one all runs, the latest first.
+def latest(client: MlflowClient, experiments: list[str]) -> Work | None:
+    """The sweep or the single run that was last started, repeated or ended."""
+    if not experiments:
+        return None
 
-    Args:
-        metrics: Those that the runs have; no chart is left empty.
-        sweep: The id of the sweep's parent run.
-    """
+    def last(order: str, condition: str = "") -> list[Run]:
+        return list(client.search_runs(experiments, condition, 1, 1, [f"{order} DESC"]))
+
+    sweeps = last(f"tags.`{STARTED}`", f"tags.`{STARTED}` != ''")
+    runs = [*last("attributes.start_time"), *last("attributes.end_time")]
+    if sweeps and sweeps[0].info.status == "RUNNING":  # it may be continuing an earlier one's runs
+        runs = [run for run in runs if SWEEP not in run.data.tags]
+    if (run := max([*sweeps, *runs], key=_touched, default=None)) is None:
+        return None
+    sweep = run.data.tags.get(SWEEP)
+    return Work(run.info.experiment_id, sweep, sweep or f"{run.info.run_id} {run.info.end_time}")
+
+
+def _touched(run: Run) -> float:
+    repeated = 1000 * float(run.data.tags.get(STARTED, 0))
+    return float(max(repeated, run.info.start_time, run.info.end_time or 0))
+
+
+def view(client: MlflowClient, work: Work) -> dict[str, Any]:
+    """A sweep's runs, the best first; or all runs, the latest first, with sweeps folded."""
+    condition = f"tags.`{SWEEP}` = '{work.sweep}'" if work.sweep else ""
+    sample = client.search_runs([work.experiment], condition, max_results=SAMPLE)
+    charted = [run for run in sample if work.sweep or SWEEP not in run.data.tags]
+    return {
+        # In the order of start times MLflow folds a sweep's runs under it, and charts none.
+        "orderByKey": f"tags.`{ORDER}`" if work.sweep else "attributes.start_time",
+        "orderByAsc": bool(work.sweep),
+        "searchFilter": condition,
+        "runsHiddenMode": "SHOW_ALL" if work.sweep else "FIRST_10_RUNS",
+    } | _charts({name for run in charted for name in run.data.metrics}, bool(work.sweep))
+
+
+def _charts(metrics: Collection[str], sweep: bool) -> dict[str, Any]:
+    """Only of the metrics that the runs have, so that none is left empty."""
     errors = [name for name in (*LEADING, *STAND_INS) if name in metrics][: len(LEADING)]
     sections = {"Errors": [_line(name, "log") for name in errors]}
     sections["Errors"] += [_line("objective", "linear")] * (GAP not in errors)
     if sweep:
         bars = [{"type": "BAR", "metricKey": name} for name in TO_TARGET.values()]
         sections["Cost of reaching the common error"] = bars
-    state: dict[str, Any] = {
-        # In its usual order MLflow folds a sweep's runs under their parent, and charts none.
-        "orderByKey": f"tags.`{ORDER}`" if sweep else "attributes.end_time",
-        "orderByAsc": bool(sweep),
-        "searchFilter": f"tags.`{SWEEP}` = '{sweep}'" if sweep else "",
-        "runsHiddenMode": "SHOW_ALL" if sweep else "FIRST_10_RUNS",
+    return {
         "isAccordionReordered": True,
         "compareRunSections": [
             {"uuid": f"wpcg-{k}", "name": name, "display": True, "isReordered": True}
@@ -51,7 +90,6 @@ def view(metrics: Collection[str], sweep: str | None = None) -> str:
             for j, chart in enumerate(charts)
         ],
     }
-    return json.dumps(state)
 
 
 def _line(metric: str, scale: str) -> dict[str, Any]:

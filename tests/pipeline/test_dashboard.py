@@ -119,7 +119,7 @@ def check_that_a_reload_shows_a_new_sweep(page, cli):
 
 
 def check_that_a_reload_shows_a_new_fit(page, cli):
-    Path("d.csv").write_text("x,y\n" + "".join(f"{i},{2 * i + (-1) ** i}\n" for i in range(30)))
+    Path("d.csv").write_text("x,y\n" + "".join(f"{i},{2 * i + (-1) ** i / 2}\n" for i in range(30)))
     cli("fit", "d.csv", "y ~ x", "reference=none", *BARE)
     page.reload()
     assert names(page, "d.csv")[0] == "d.csv: y ~ x"

@@ -36,7 +36,7 @@ def fit(**facts):
 
 
 def test_a_fit_leads_with_its_data_formula_verdict_and_table(cli, store):
-    Path("d.csv").write_text("x,y\n" + "".join(f"{i},{2 * i + (-1) ** i}\n" for i in range(30)))
+    Path("d.csv").write_text("x,y\n" + "".join(f"{i},{2 * i + (-1) ** i / 2}\n" for i in range(30)))
     cli("fit", "d.csv", "y ~ x", "reference=none", *OFFLINE)
     sync()
     (run,) = Dashboard().runs

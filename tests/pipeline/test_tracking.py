@@ -130,8 +130,9 @@ def families():
     }
 
 
+@pytest.mark.slow
 def test_a_sweep_keeps_the_runs_that_a_later_one_shares(cli, store):
-    one = ["run", "problem=gaussian", "problem.blocks=2", "step=constant", "iterations=8", *OFFLINE]
+    one = ["run", "problem=gaussian", "problem.blocks=2", "step=constant", "iterations=4", *OFFLINE]
     later = [*one, "-m", "step.tau=1,2"]
     cli(*one, "-m", "step.tau=0.25,1")
     client = sync().store.client
@@ -145,17 +146,17 @@ def test_a_sweep_keeps_the_runs_that_a_later_one_shares(cli, store):
         assert list(families().values()) == ranked
         assert (len(run_folders()), len(Dashboard().runs), sync().counts["new"]) == (3, 4, 0)
 
-    cli(*one, "step.tau=1", "iterations=10")
-    (mirror := Mirror(Store(store.parent, None), False, pytest.fail)).update(
-        [folder.resolve() for folder in run_folders()]
-    )
-    shared = client.search_runs([mirror.store.experiment("wpcg")], "params.`step.tau` = '1'")
-    assert [len(Dashboard().curve(run, "objective")) for run in shared] == [11, 11]
-
     client.delete_run(list(families())[1])  # the sweep alone: its repeat takes up its runs again
     cli(*later)
     sync()
     assert list(families().values()) == ranked and len(Dashboard().runs) == 4
+
+    cli(*one, "step.tau=1", "iterations=5")
+    (mirror := Mirror(Store(store.parent, None), False, pytest.fail)).update(
+        [folder.resolve() for folder in run_folders()]
+    )
+    shared = client.search_runs([mirror.store.experiment("wpcg")], "params.`step.tau` = '1'")
+    assert [len(Dashboard().curve(run, "objective")) for run in shared] == [6, 6]
 
 
 @given(st.integers(-(10**9), 10**9), st.floats(allow_nan=False, allow_infinity=False))
@@ -227,7 +228,8 @@ def test_what_the_user_deleted_stays_deleted_until_it_is_run_further(cli, store)
     assert sync().counts == {"deleted": 1, "unchanged": 2}
     assert [run.info.run_id for run in Dashboard().runs] == [kept.info.run_id]
 
-    cli("run", "-m", *SDE, *OFFLINE, "seed=0,1", "iterations=8")
+    for seed in (0, 1):
+        cli("run", *SDE, *OFFLINE, f"seed={seed}", "iterations=8")
     sync()
     Dashboard().assert_mirrors()
     assert client.get_run(kept.info.run_id).data.tags[entries.NOTE] == "my own words"

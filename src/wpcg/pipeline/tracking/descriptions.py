@@ -95,7 +95,7 @@ def _read(folder: Path, told: Outline) -> list[list[str]]:
 def _cell(text: str) -> str:
     """A number is rounded as in the terminal. Text loses the mark that ``write_csv`` gave it."""
     with suppress(ValueError):
-        return f"{float(text):.5g}" if "." in text else text
+        return text if text.isdigit() else f"{float(text):.5g}"
     return text.removeprefix("'")
 
 

@@ -316,6 +316,17 @@ def test_tables_come_back_without_a_solve_and_a_forced_rerun_keeps_an_edit(cli, 
     assert pd.read_csv(file)["mean"].item() == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
+def test_a_mixed_models_tables_come_back_byte_for_byte(cli):
+    pd.read_csv("d.csv").assign(g=list("abcde") * 8).to_csv("g.csv", index=False)
+    cli(*(words := ["fit", "g.csv", "y ~ x + (1 | g)", *QUICK]))
+    whole = contents(folder := only(run_folders()))
+    for path in set(folder.glob("*.csv")) - {folder / "history.csv"}:
+        path.unlink()
+    assert "Making the tables again" in cli(*words)
+    assert contents(folder) == whole
+
+
 def test_verify_notices_a_file_that_only_the_rerun_has(cli):
     cli(*FIT)
     stored = summary(folder := only(run_folders()))

@@ -94,6 +94,14 @@ def test_a_table_replaced_during_the_fit_keeps_its_own_answer(cli, monkeypatch):
     assert "Skipped" in output
 
 
+def test_a_sweep_whose_table_changes_between_its_runs_fails(cli, monkeypatch):
+    build, words = table.build, [FIT[0], "-m", *FIT[1:], "seed=0,1", "figures=false"]
+    with monkeypatch.context() as patch:
+        patch.setattr(table, "build", lambda *a: (build(*a), swap("d.csv", line(-0.5)))[0])
+        assert "the data changed between seed=0 and seed=1" in cli(*words, status=1)
+    assert "changed" not in cli(*words)
+
+
 def test_a_table_that_is_another_only_while_it_is_read_leaves_no_receipt(cli, monkeypatch):
     build = Settings.build
 

@@ -84,10 +84,14 @@ def test_a_replaced_figure_fails_and_a_users_note_does_not(cli):
     assert "no checksum: notes.txt" in cli("verify", folder)
     for name in ("marginals.png", "animation.gif"):
         shutil.copy(folder / "figures/convergence.png", folder / "figures" / name)
-    cli("run", *SDE, *OFFLINE, "figures=true", "animate=true", "iterations=1")  # blesses neither
     output = cli("verify", folder, status=1)
     assert "figures/marginals.png has changed" in output
     assert "figures/animation.gif has changed" in output
+    cli("run", *SDE, *OFFLINE, "figures=true", "animate=true", "iterations=1")  # blesses neither
+    wrong = (folder / "figures/convergence.png").read_bytes()
+    for name in ("marginals.png", "animation.gif"):
+        assert (folder / "figures" / name).read_bytes() != wrong
+    assert "Verified" in cli("verify", folder)
 
 
 def test_other_code_may_take_another_path_but_not_to_another_answer(cli):

@@ -11,7 +11,7 @@ from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
 from wpcg.pipeline import console, rerun, signals, winners
 from wpcg.pipeline.record import folders, outputs
-from wpcg.pipeline.record.files import write_files
+from wpcg.pipeline.record.files import digest, write_files
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.runs import load_runs
 
@@ -38,6 +38,8 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
         "message": ", ".join(f"{n} {s}" for s, n in counts.items()),
     }
     _show_trouble(jobs)
+    if changed := _changed_inputs(jobs):
+        record |= {"status": "failed", "message": f"{record['message']}; {changed}"}
 
     trials = [trial_of(job["values"], job["folder"], job["status"]) for job in jobs]
     rankings = rank(trials)
@@ -67,7 +69,23 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     if all(job.get("bad_input") for job in jobs):
         return 2
     lacking = any(isinstance(fault, outputs.Lack) for fault in faults)
-    return 1 if bad or lacking or counts["diverged"] == len(jobs) else 0
+    return 1 if bad or changed or lacking or counts["diverged"] == len(jobs) else 0
+
+
+def _changed_inputs(jobs: Sequence[Record]) -> str | None:
+    """A clause if two runs of one problem read different data, and so cannot be compared."""
+    first: dict[str, tuple[str, str | None]] = {}
+    for job in jobs:
+        with suppress(OSError, InputError):
+            if job["folder"] and "files" in (run := folders.read_record(job["folder"]) or {}):
+                mine = job["name"], run["data_hash"]
+                name, data = first.setdefault(digest(run["config"]["problem"]), mine)
+                if data != run["data_hash"]:
+                    return (
+                        f"the data changed between {name} and {job['name']}, so the ranking mixes "
+                        "two problems. Repeat the command"
+                    )
+    return None
 
 
 def _holds_work(run: Path) -> bool:

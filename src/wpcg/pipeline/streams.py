@@ -25,6 +25,8 @@ def protect() -> None:
         if stream is None:
             _discard(number)  # or the next file opened would take its number, and its text
         elif stream is not getattr(sys, f"__{name}__") or stream.isatty():
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
             continue
         else:
             stream.flush()

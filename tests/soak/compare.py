@@ -60,8 +60,9 @@ def sweep_differences(folder, calm):
 
 
 def mirrored(root):
-    """Each active MLflow run as (its folder, state, curves, artifacts), read with plain SQL."""
+    """Each active MLflow run as ((its folder, its sweep's), state, curves, artifacts), by SQL."""
     with closing(sqlite3.connect(root / folders.DATABASE)) as store:
+        homes = dict(store.execute("SELECT run_uuid, value FROM tags WHERE key = 'wpcg.folder'"))
         runs = "SELECT run_uuid, status, artifact_uri FROM runs WHERE lifecycle_stage = 'active'"
         for number, state, uri in store.execute(runs).fetchall():
             tags = dict(store.execute("SELECT key, value FROM tags WHERE run_uuid = ?", [number]))
@@ -70,7 +71,12 @@ def mirrored(root):
             )
             curves = Counter(p for p in points if "seconds" not in p[0] and np.isfinite(p[2]))
             copies = files_of(Path(uri.removeprefix("file://")))
-            yield tags.get("wpcg.folder"), state, curves, copies
+            yield (
+                (homes.get(number), homes.get(tags.get("mlflow.parentRunId"))),
+                state,
+                curves,
+                copies,
+            )
 
 
 def store_differences(root, calm):
@@ -92,8 +98,8 @@ def store_differences(root, calm):
         faults += [
             f"{name} has a stale copy of {file}"
             for file, path in copies.items()
-            if name.startswith("runs/")
-            and (own := root / name / file).exists()
+            if name[0].startswith("runs/")
+            and (own := root / name[0] / file).exists()
             and path.read_bytes() != own.read_bytes()
         ]
     return [f"MLflow: {fault}" for fault in sorted(faults)]

@@ -30,6 +30,8 @@ class Trial:
     curve: list[tuple[float, float, float]] = field(default_factory=list)  # iteration, s, error
     iterations: float = math.inf  # from which its error stays within the target
     seconds: float = math.inf
+    verdict: str = ""  # on its answer, which may be more than the solve that has the status
+    doubtful: bool = False
 
 
 class Spread(NamedTuple):
@@ -81,6 +83,11 @@ class Setting:
     @property
     def statuses(self) -> str:
         return ", ".join(f"{n} {s}" for s, n in Counter(t.status for t in self.trials).items())
+
+    @property
+    def verdicts(self) -> str:
+        counts = Counter(trial.verdict or trial.status for trial in self.trials)
+        return ", ".join(f"{n} {verdict}" for verdict, n in counts.items())
 
     @property
     def diverged(self) -> bool:
@@ -157,7 +164,7 @@ class Ranking:
                 s.seconds.text(".3g"),
                 "" if math.isnan(s.rate) else f"{s.rate:.3g}",
                 "" if math.isnan(s.error.median) else f"{s.error.median:.2g}",
-                s.statuses,
+                s.verdicts,
             ]
             for s in self.settings
         ]

@@ -9,7 +9,9 @@ from pathlib import Path
 from wpcg.core import printing
 from wpcg.core.errors import InputError
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
+from wpcg.driver.job import Outline
 from wpcg.pipeline import console, rerun, signals, winners
+from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders, outputs
 from wpcg.pipeline.record.files import digest, write_files
 from wpcg.pipeline.record.folders import Record
@@ -32,7 +34,8 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     bad = [job for job in jobs if job["status"] not in fine]
     cut_short = signals.received or any(job["status"] == "interrupted" for job in jobs)
     status = "finished" if not bad else "interrupted" if cut_short else "failed"
-    counts = Counter(job["status"] for job in jobs)
+    trials = [trial_of(job["values"], job["folder"], job["status"]) for job in jobs]
+    counts = Counter(trial.verdict or trial.status for trial in trials)
     record = record | {
         "status": status,
         "message": ", ".join(f"{n} {s}" for s, n in counts.items()),
@@ -41,7 +44,6 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     if changed := _changed_inputs(jobs):
         record |= {"status": "failed", "message": f"{record['message']}; {changed}"}
 
-    trials = [trial_of(job["values"], job["folder"], job["status"]) for job in jobs]
     rankings = rank(trials)
     record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)))
     for ranking in rankings:
@@ -101,8 +103,18 @@ def trial_of(values: Mapping[str, str | None], folder: Path | None, status: str)
                 for row in folders.read_rows(folder, record)
             ]
             metrics = {name: float(value) for name, value in record.get("metrics", {}).items()}
-            return Trial(values, status, status in folders.USABLE, rows, metrics)
+            told, usable = outline_of(record, status), status in folders.USABLE
+            return Trial(
+                values, status, usable, rows, metrics, verdict=told.verdict, doubtful=told.doubtful
+            )
     return Trial(values, status, False)
+
+
+def outline_of(record: Record, status: str) -> Outline:
+    """A run with an answer is counted by its job's verdict, and any other by its status."""
+    if status in folders.USABLE:
+        return job_of(record.get("info", {})).outline(record)
+    return Outline(status, "")
 
 
 def warn_once(jobs: Mapping[str, Sequence[str]]) -> None:
@@ -140,6 +152,7 @@ def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Rec
     settings = [setting for ranking in rankings for setting in ranking.settings]
     for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
         place = {"order": order, "rank": setting.rank, "status": trial.status}
+        place |= {"doubt": trial.verdict} if trial.doubtful else {}
         jobs[trial]["place"] = place | {"iterations": trial.iterations, "seconds": trial.seconds}
     tables = [(r, *r.table()) for r in rankings[: printing.MOST_ROWS]]
     return {

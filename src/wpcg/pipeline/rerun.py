@@ -1,5 +1,6 @@
 """The command that runs a stored sweep again."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -12,4 +13,9 @@ def command(record: Record) -> str:
     places = ("output_dir=", "tracking.uri=", "hydra.sweep.dir=")
     words = [word for word in record["overrides"] if not word.lstrip("+").startswith(places)]
     flags = [console.near(Path(w)) if Path(w).is_absolute() else w for w in record.get("flags", ())]
-    return shlex.join(["wpcg", "run", "-m", *flags, *words])
+    return " ".join(map(_quoted, ["wpcg", "run", "-m", *flags, *words]))
+
+
+def _quoted(word: str) -> str:
+    """A word with single quotes reads best in double ones, if a shell expands nothing in it."""
+    return f'"{word}"' if "'" in word and not re.search(r'["$`\\!]', word) else shlex.quote(word)

@@ -89,7 +89,8 @@ def name_of(run: Run) -> str:
 
 
 def statuses(runs: Runs) -> str:
-    return ", ".join(f"{n} {status}" for status, n in Counter(run.status for run in runs).items())
+    counts = Counter(overview.outline_of(run.record, run.status).verdict for run in runs)
+    return ", ".join(f"{n} {verdict}" for verdict, n in counts.items())
 
 
 def references(runs: Runs) -> str:

@@ -153,6 +153,8 @@ def child_tags(job: Record, short_name: str) -> dict[str, str]:
         short_name = f"{place['rank']}. {short_name}"
     elif place.get("status") in ("diverged", "failed"):
         short_name = f"{short_name} {place['status']}"
+    if place.get("doubt"):  # in front, since the list cuts a name's end
+        short_name = f"{place['doubt']}: {short_name}"
     return {
         NAME: short_name[:LONGEST_NAME],
         ORDER: f"{place['order'] + 1:06}",

@@ -219,27 +219,31 @@ class Mirror:
 
     def _choose(self, known: list[Run], sweep: str | None) -> Run | None:
         """An MLflow run has one parent, name and rank, so each sweep that shares a run folder has
-        its own. A sweep that has none yet takes over one that no sweep holds."""
+        its own. A sweep that has none yet takes over one that a sweep has let go, but never
+        a single run's."""
         if sweep:
             own = [run for run in known if run.data.tags.get(PARENT) == sweep]
-            known = own or [run for run in known if not self._held(run)]
+            known = own or [run for run in known if not _single(run) and not self._held(run)]
         # One that was deleted and then continued is there twice: the later counts.
         return max(known, key=_recency, default=None)
 
     def _held(self, run: Run) -> bool:
-        if (parent := run.data.tags.get(PARENT)) and parent not in self._standing:
+        if not (parent := run.data.tags.get(PARENT)):
+            return False
+        if parent not in self._standing:
             condition = f"attributes.run_id = '{parent}'"
             self._standing[parent] = bool(self.store.search([run.info.experiment_id], condition))
-        return bool(parent) and self._standing[parent]
+        return self._standing[parent]
 
     def _replace(self, record: Record, known: list[Run]) -> None:
-        """Drop the earlier attempts. The new one takes their places in their sweeps."""
+        """Drop the earlier attempts. The new one takes their places, in sweeps or alone."""
         experiment = self.store.experiment(record["experiment"])
         for earlier in record["replaces"]:
             for old in self.store.search([experiment], f"tags.`{ATTEMPT}` = '{earlier}'"):
                 self._drop(old)
                 had = old.data.tags
-                if self._held(old) and had[PARENT] not in {r.data.tags[PARENT] for r in known}:
+                taken = {run.data.tags.get(PARENT) for run in known}
+                if (_single(old) or self._held(old)) and had.get(PARENT) not in taken:
                     place = {
                         tag: had[tag] for tag in had.keys() & {PARENT, SWEEP, ORDER, NAME, JOB}
                     }
@@ -373,6 +377,11 @@ class Mirror:
 def _lacks(copies: Any, files: dict[str, int]) -> bool:
     places = {name.rpartition("/")[0] or None for name in files}
     return not {f.path for place in places for f in copies.list_artifacts(place)} >= files.keys()
+
+
+def _single(run: Run) -> bool:
+    """Whether it has never been in a sweep."""
+    return not run.data.tags.keys() & {PARENT, JOB}
 
 
 def _recency(run: Run) -> tuple[bool, int]:

@@ -33,7 +33,7 @@ class Work:
 
 
 def latest(client: MlflowClient, experiments: list[str]) -> Work | None:
-    """The sweep or the single run that was last started, repeated or ended."""
+    """The sweep or single run that last started or ended. A skipped single run does neither."""
     if not experiments:
         return None
 
@@ -66,6 +66,7 @@ def view(client: MlflowClient, work: Work) -> dict[str, Any]:
         "orderByAsc": bool(work.sweep),
         "searchFilter": condition,
         "runsHiddenMode": "SHOW_ALL" if work.sweep else "FIRST_10_RUNS",
+        "runsVisibilityMap": {work.sweep: False} if work.sweep else {},  # the parent has no curve
     } | _charts({name for run in charted for name in run.data.metrics}, bool(work.sweep))
 
 

@@ -175,6 +175,12 @@ class Average(ABC):
         values = [self.field(j)(x) for j, x in zip(indices, rows, strict=True)]
         return torch.stack(values).double().cpu().numpy()
 
+    def profile_slopes(self, indices: Sequence[int], grid: Array) -> Array:
+        """The derivatives of ``profiles``."""
+        rows = torch.from_numpy(grid).to(self.marginals[0].mean)[..., None]
+        slopes = [self.field(j).gradient(x)[:, 0] for j, x in zip(indices, rows, strict=True)]
+        return torch.stack(slopes).double().cpu().numpy()
+
     def far_values(self, j: int, x: Tensor) -> Tensor | None:
         """Rough values of V_j far and wide, to look for other wells; None if it can have none."""
         return None if self.potential.convex else self.field(j).probe(x)

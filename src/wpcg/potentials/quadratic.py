@@ -77,6 +77,11 @@ class QuadraticAverage(Average):
         rows = self.potential.matrix[self._slices[j]]
         return QuadraticField(self.marginals[j].mean, rows @ self._offset, rows[:, self._slices[j]])
 
+    def profile_slopes(self, indices: Sequence[int], grid: Array) -> Array:
+        at = [self._slices[j].start for j in indices]
+        means = (self._offset + self.potential.centre).double().cpu().numpy()[at, None]
+        return self.gradient()[at, None] + self.hessian[at, at][:, None] * (grid - means)
+
     def gradient(self) -> Array:
         return (self.potential.matrix @ self._offset).double().cpu().numpy()
 

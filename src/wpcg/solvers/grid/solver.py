@@ -6,6 +6,7 @@ import numpy as np
 import torch
 
 from wpcg.core import limits
+from wpcg.core.energies import Congestion
 from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.core.marginals.grid import GridMarginal
 from wpcg.core.marginals.lattice import Lattice
@@ -137,6 +138,14 @@ class Grid(Solver):
     @quiet
     def first_variation_variance(self, state: State) -> list[float]:
         return [step.variation_variance(marginal) for step, marginal in self._steps(state)]
+
+    @quiet
+    def slopes(self, state: State) -> list[float] | None:
+        """None where a density may jump or meet a limit: the pressure there is not known."""
+        limited = any(isinstance(block.internal, Congestion) for block in state.problem.blocks)
+        if limited or state.memory.fields.fronts:
+            return None
+        return [step.slope(marginal) for step, marginal in self._steps(state)]
 
     @property
     def acceleration(self) -> GridAcceleration:

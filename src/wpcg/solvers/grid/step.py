@@ -103,6 +103,20 @@ class Step:
             variation = np.where(full, np.maximum(variation, level), variation)
         return mean((variation - mean(variation, marginal)) ** 2, marginal)
 
+    def slope(self, marginal: GridMarginal) -> float:
+        """‖∇ δF/δρ_j‖ in L²(ρ_j), from differences across the faces that mass can cross."""
+        lattice, mass = marginal.lattice, marginal.mass
+        density = np.maximum(mass, NOISE * mass.max()) / lattice.volumes  # log 0 is no gradient
+        variation = self.felt(lattice) + self.fields.own_field(self.j, marginal)
+        variation = variation + self.fields.laws[self.j].potential(density)
+        total = 0.0
+        for axis, way in enumerate(self._ways(lattice)):
+            rise, beyond = np.roll(variation, -1, axis) - variation, np.roll(mass, -1, axis)
+            # Mass flows downhill, so an empty cell above the support's edge adds nothing.
+            moving = np.minimum((mass + beyond) / 2, 2 * np.where(rise > 0, beyond, mass))
+            total += (moving * (rise / lattice.spacing[axis]) ** 2).sum(where=way & (moving > 0))
+        return float(np.sqrt(total))
+
     def __call__(self, old: GridMarginal, tau: float) -> GridMarginal:
         fields, j = self.fields, self.j
         frame = Frame(old, np.zeros(old.dim), np.ones(old.dim))

@@ -17,6 +17,7 @@ from wpcg.core.state import State
 from wpcg.numerics.clouds.density import kde
 from wpcg.numerics.clouds.size import check_reach, too_many
 from wpcg.numerics.clouds.start import start_points
+from wpcg.solvers.atoms import cloud_slopes
 from wpcg.solvers.neural_paper.network import random_layers
 from wpcg.solvers.neural_paper.step import Loss, train
 
@@ -132,6 +133,9 @@ class NeuralPaper(Solver):
             if block.internal is not None:
                 total += float(block.internal.per_mass(self._log_density(state, j)).mean())
         return total
+
+    def slopes(self, state: State) -> list[float] | None:
+        return cloud_slopes(state)
 
     def first_variation_variance(self, state: State) -> list[float]:
         variances = []

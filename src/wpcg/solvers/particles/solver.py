@@ -15,7 +15,7 @@ from wpcg.solvers.particles.acceleration import ParticlesAcceleration
 from wpcg.solvers.particles.checks import ParticlesChecks
 from wpcg.solvers.particles.energy import Energy
 from wpcg.solvers.particles.start import start
-from wpcg.solvers.particles.step import descend, spread
+from wpcg.solvers.particles.step import descend, slopes, spread
 from wpcg.solvers.particles.swarm import Swarm, SwarmMemory
 from wpcg.solvers.particles.terms import Terms
 
@@ -116,6 +116,11 @@ class Particles(Solver):
         return [
             float(swarm.energy.field(j, swarm.points, x)[0].var()) for j, x in enumerate(samples)
         ]
+
+    @quiet
+    def slopes(self, state: State) -> list[float]:
+        swarm = Swarm.of(state)
+        return slopes(swarm.energy, swarm.points, swarm.length)
 
     @property
     def acceleration(self) -> ParticlesAcceleration:

@@ -8,12 +8,14 @@ from scipy.optimize import minimize
 
 from wpcg.core.errors import DivergenceError
 from wpcg.core.marginals import Array
+from wpcg.solvers.atoms import free_gradient, root_mean_square
 from wpcg.solvers.particles.energy import Energy, Points
 
 HISTORY = 12  # of L-BFGS; a longer one costs more for each step than it saves in steps
 FIRST_MOVE = 0.02  # of a round, in units of the gaps between particles
 FLAT = 1e-9  # the share of its first gradient at which a round ends
 LIFT = 1e-8  # of the spread: the distance from a wall at which a particle feels its force again
+TOUCH = 1e-6  # of the spread: a particle this near a wall is on it, which descent only approaches
 WALL = 1e3  # stands for an infinite F, in units of the first step's gain
 
 NO_SLIDING = "particles cannot slide along an obstacle, so state walls as a Box or add diffusion"
@@ -84,6 +86,18 @@ def descend(
     found = minimize(scaled, np.zeros(start.size), jac=True, method="L-BFGS-B", options=options)
     points = folding(origin + unit * found.x.reshape(start.shape))[0]
     return placed(points), force * float(np.linalg.norm(found.jac)) * math.sqrt(len(start))
+
+
+def slopes(energy: Energy, xs: Points, length: float) -> list[float]:
+    """Each block's root mean square force, as ``descend`` feels it, less what the walls bear."""
+    norms = []
+    for j, (x, gradient) in enumerate(zip(xs, energy(xs)[1], strict=True)):
+        gradient, size = gradient * len(x), spread(x)
+        if size:
+            gradient -= energy.own(j, x)[1] * (x - x.mean(0)) / size**2
+        (lower, upper), margin = _walls(energy, xs, [j]), TOUCH * max(size, length)
+        norms.append(root_mean_square(free_gradient(gradient, x, lower + margin, upper - margin)))
+    return norms
 
 
 class _Folding:

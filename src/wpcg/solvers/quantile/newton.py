@@ -99,7 +99,7 @@ class Proximal:
             raise DivergenceError(
                 f"V or W is NaN or infinite where block {self.block.name!r} has mass"
             )
-        mass, converged, overflows = _to_knots(marginal.weights), False, 0
+        mass, converged, overflows = to_knots(marginal.weights), False, 0
         rounding = 100 * float(np.finfo(marginal.like.cpu().numpy().dtype).eps)
         for _ in range(NEWTON_STEPS):
             step = self._direction(marginal, model)
@@ -164,7 +164,7 @@ class Proximal:
             local = (local * slope + force * first) * slope
             local += firmness * first**2 - pressure * second
             force, mixed = force * slope - pressure * first, firmness * first / gaps
-        gradient = _to_knots(weights * force)
+        gradient = to_knots(weights * force)
         push = (weights * pressure).sum(0) / gaps
         gradient[:-1] += push
         gradient[1:] -= push
@@ -204,8 +204,8 @@ class Proximal:
         cross = cross_curvature(self.block.interaction, link(y).ravel(), pulls, marginal.like)
         if cross is None:
             return None
-        half = _to_knots(cross.reshape(-1, 2, cells))
-        return _to_knots(half.T.reshape(-1, 2, cells))
+        half = to_knots(cross.reshape(-1, 2, cells))
+        return to_knots(half.T.reshape(-1, 2, cells))
 
 
 def cell_errors(marginal: QuantileMarginal) -> Array:
@@ -217,7 +217,7 @@ def cell_errors(marginal: QuantileMarginal) -> Array:
     return marginal.weights.sum(0) * (1 + far**2) / 2 * np.minimum(bends, 10) ** 2 / 24
 
 
-def _to_knots(values: Array) -> Array:
+def to_knots(values: Array) -> Array:
     """The transpose of ``in_cells``: (..., 2, K−1) → (..., K)."""
     out = np.zeros((*values.shape[:-2], values.shape[-1] + 1))
     out[..., :-1] = (values * _LEFT).sum(-2)

@@ -16,6 +16,7 @@ from wpcg.solvers.quantile.checks import QuantileChecks
 from wpcg.solvers.quantile.energy import quietly
 from wpcg.solvers.quantile.linearization import Linearization, location
 from wpcg.solvers.quantile.memory import QuantileMemory
+from wpcg.solvers.quantile.slopes import slopes
 from wpcg.solvers.quantile.start import start_marginal
 from wpcg.solvers.quantile.step import proximal_step
 
@@ -76,6 +77,10 @@ class Quantile(Solver):
     @quietly
     def first_variation_variance(self, state: State) -> list[float]:
         return [energy.variance(*pair) for pair in energy.first_variations(state)]
+
+    @quietly
+    def slopes(self, state: State) -> list[float]:
+        return slopes(state)
 
     @property
     def acceleration(self) -> QuantileAcceleration:

@@ -16,6 +16,7 @@ from wpcg.core.marginals import Array, Cloud, Marginal, QuantileMarginal, as_arr
 from wpcg.core.potential import Average
 from wpcg.core.solver import Update
 from wpcg.numerics.newton import backtrack
+from wpcg.solvers.atoms import free_gradient
 from wpcg.solvers.quantile.adaptive import AdaptiveGibbs
 from wpcg.solvers.quantile.energy import column, cross_curvature, evaluate, self_field
 from wpcg.solvers.quantile.newton import Proximal
@@ -70,8 +71,7 @@ class AtomStep:
         return terms
 
     def _free_gradient(self, x: Array, terms: Array) -> Array:
-        lower, upper = self.block.domain.lower, self.block.domain.upper
-        return terms[1] * ~(((x <= lower) & (terms[1] > 0)) | ((x >= upper) & (terms[1] < 0)))
+        return free_gradient(terms[1], x, self.block.domain.lower, self.block.domain.upper)
 
     def _direction(self, x: Array, terms: Array) -> Array:
         gradient = self._free_gradient(x, terms)

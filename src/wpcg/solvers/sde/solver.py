@@ -16,6 +16,7 @@ from wpcg.core.state import State
 from wpcg.numerics.clouds.density import kde, mean_log_density
 from wpcg.numerics.clouds.size import too_many
 from wpcg.numerics.clouds.start import start_points
+from wpcg.solvers.atoms import cloud_slopes
 from wpcg.solvers.sde.acceleration import LangevinAcceleration
 from wpcg.solvers.sde.step import (
     coarse_view,
@@ -94,6 +95,9 @@ class Langevin(Solver):
             if block.internal is not None
         )
         return sum(view.energy() for view in views) / len(views) + entropy
+
+    def slopes(self, state: State) -> list[float] | None:
+        return cloud_slopes(state)
 
     def first_variation_variance(self, state: State) -> list[float]:
         view, variances = coarse_view(state, self._batch(state.problem), SLICE), []

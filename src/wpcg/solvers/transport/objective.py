@@ -164,9 +164,13 @@ class Local:
 
     def residual(self, basis: Basis) -> float:
         """‖η‖ = ‖x − anchor + τ∇(δF/δρ)‖ in L²(ρ), as far as the basis can see it."""
+        return self.objective.tau * self.slope(basis)
+
+    def slope(self, basis: Basis) -> float:
+        """The norm in L²(ρ) of the objective's Wasserstein gradient, projected on ``basis``."""
         gradient = self.gradient(basis)
         if self.objective.link.sides:
             moves = basis.values * self.link_terms[0]
             gram = torch.linalg.pinv(moves.T @ moves / len(moves), hermitian=True)
-            return self.objective.tau * float((gradient * (gram @ gradient)).sum().abs().sqrt())
-        return self.objective.tau * float(gradient.norm())
+            return float((gradient * (gram @ gradient)).sum().abs().sqrt())
+        return float(gradient.norm())

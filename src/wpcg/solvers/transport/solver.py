@@ -13,6 +13,7 @@ from wpcg.core.problem import Problem
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.numerics.clouds.size import check_reach, too_many
+from wpcg.solvers.atoms import cloud_slope
 from wpcg.solvers.transport import measures, step
 from wpcg.solvers.transport.acceleration import TransportAcceleration
 from wpcg.solvers.transport.base import starting_bases
@@ -161,6 +162,16 @@ class TransportSolver(Solver):
     def first_variation_variance(self, state: State) -> list[float]:
         system = self._system(state)
         return [float(system.first_variation(j).var(correction=0)) for j in system.indices]
+
+    def slopes(self, state: State) -> list[float]:
+        """With an internal energy, only the part that the maps can follow."""
+        system = self._system(state)
+        return [
+            cloud_slope(state, j)
+            if block.internal is None
+            else system.local(j).slope(system.map(j).basis)
+            for j, block in enumerate(state.problem.blocks)
+        ]
 
     def optimality(self, state: State) -> float:
         return measures.distance(self._system(state))

@@ -27,8 +27,11 @@ from .core.marginals import Marginal as Marginal
 from .core.potential import Average as Average
 from .core.potential import Potential as Potential
 from .core.problem import Problem as Problem
+from .core.schemes import Greedy as Greedy
 from .core.schemes import Parallel as Parallel
+from .core.schemes import Permutation as Permutation
 from .core.schemes import Random as Random
+from .core.schemes import Scheme as Scheme
 from .core.schemes import Sequential as Sequential
 from .core.solver import Acceleration as Acceleration
 from .core.solver import Checks as Checks
@@ -39,9 +42,12 @@ from .core.solver import Verdict as Verdict
 from .core.state import Memory as Memory
 from .core.state import State as State
 from .core.steps import Auto as Auto
+from .core.steps import Backtracking as Backtracking
 from .core.steps import Constant as Constant
 from .core.steps import Decay as Decay
+from .core.steps import StepRule as StepRule
 from .core.steps import Theory as Theory
+from .core.view import View as View
 from .diagnostics.wasserstein import w2_squared as w2_squared
 from .driver.inexact import Inexact as Inexact
 from .driver.minimize import minimize as minimize

@@ -36,6 +36,7 @@ class Problem:
         minimum: F at the minimiser, if known.
         truth: The parameter that generated the data, one tensor (dim,) a block.
         evaluate: Further figures of a result from its marginals, such as test error.
+        track: Figures from the marginals after every iteration, which become history columns.
         notes: Sentences shown with a result, such as the scale of its coefficients.
         artifacts: Tables to store with a result, by file name, such as predictions.
         data_hash: Identifies the data behind the potential.
@@ -59,6 +60,7 @@ class Problem:
     artifacts: Artifacts | None
     data_hash: str | None
     local: Callable[..., Tensor] | None = None
+    track: Callable[[Mapping[str, Marginal]], Mapping[str, float]] | None = None
 
     def __init__(
         self,
@@ -76,6 +78,7 @@ class Problem:
         artifacts: Artifacts | None = None,
         data_hash: str | None = None,
         local: Callable[..., Tensor] | None = None,
+        track: Callable[[Mapping[str, Marginal]], Mapping[str, float]] | None = None,
     ) -> None:
         self.blocks = tuple(blocks) if not isinstance(blocks, Block) else (blocks,)
         if not all(isinstance(block, Block) for block in self.blocks):
@@ -85,13 +88,15 @@ class Problem:
             raise InputError(f"Block names must differ, but {repeated[0]!r} is used twice.")
         if potential is not None and not callable(potential):
             raise InputError("potential must be a function of one tensor for each block.")
+        if track is not None and not callable(track):
+            raise InputError("track must be a function of the marginals that returns a dict.")
         for label, constant in (("lipschitz", lipschitz), ("convexity", convexity)):
             if constant is not None:
                 check_positive(label, constant, zero=True)
         self.potential = potential if isinstance(potential, Potential) else Function(potential)
         self.name, self.lipschitz, self.convexity = name, lipschitz, convexity
         self.solution, self.minimum, self.truth = solution, minimum, truth
-        self.evaluate, self.notes = evaluate, tuple(notes)
+        self.evaluate, self.track, self.notes = evaluate, track, tuple(notes)
         self.artifacts, self.data_hash = artifacts, data_hash
         self.local = local if local is None else checked_local(local, self.blocks)
 

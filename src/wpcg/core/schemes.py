@@ -1,27 +1,39 @@
-"""Which block moves, and which state it sees (Algorithms 1 to 3)."""
+"""Which block moves, and which state it sees (Algorithms 1 to 3, and two more)."""
 
 import math
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 
-from wpcg.core.errors import check_count
+from wpcg.core.errors import InputError, check_count
+from wpcg.core.view import View
 
 
-class Scheme(ABC):
-    """An order of updates. Blocks in one group see the same state; groups follow one another."""
+class Scheme:
+    """An order of updates. Blocks in one group see the same state; groups follow one another.
 
-    name: ClassVar[str]
+    Write ``choose`` or, if the order does not depend on the state, ``groups``. Whatever must last
+    from one iteration to the next belongs in ``view.memory``.
+
+    Attributes:
+        simultaneous: Whether all blocks move at once, which asks more caution of ``step=auto``.
+    """
+
+    name: ClassVar[str] = "custom"
     simultaneous: ClassVar[bool] = False
 
-    @abstractmethod
+    def choose(self, view: View) -> Iterable[Sequence[int]]:
+        """Yield one iteration's groups of block indices. ``view`` is current at each yield."""
+        return self.groups(view.blocks, view.lipschitz, view.generator)
+
     def groups(
         self, m: int, lipschitz: Callable[[], float], generator: torch.Generator
     ) -> list[tuple[int, ...]]:
         """One iteration's groups of block indices. ``lipschitz`` gives L, at a cost."""
+        raise InputError(f"The scheme {type(self).__name__} needs a method choose(view).")
 
     def recommended_step(self, m: int, lipschitz: float) -> float:
         """τ = 1/(L√(m−1)). Uncoupled blocks (m = 1 or L = 0) are stable at any τ and get 1."""
@@ -91,3 +103,39 @@ class Random(Scheme):
         if m == 1 or m * lipschitz <= 1:
             return super().recommended_step(m, lipschitz)
         return 1 / (lipschitz * math.sqrt(2 * math.e * m * math.log(m * lipschitz)))
+
+
+@dataclass(frozen=True)
+class Permutation(Scheme):
+    """Each block once, in a fresh random order every iteration. It is not in the paper."""
+
+    name = "permutation"
+
+    def choose(self, view: View) -> Iterable[Sequence[int]]:
+        for j in torch.randperm(view.blocks, generator=view.generator).tolist():
+            yield (j,)
+
+
+@dataclass(frozen=True)
+class Greedy(Scheme):
+    """Gauss-Southwell: m times, the block of the steepest slope steps. It is not in the paper."""
+
+    name = "greedy"
+
+    def choose(self, view: View) -> Iterable[Sequence[int]]:
+        for _ in range(view.blocks):
+            yield (int(view.slopes().argmax()),)
+
+
+def checked_group(chosen: Any, m: int) -> tuple[int, ...]:
+    """What a scheme yielded, as distinct indices."""
+    try:
+        group = tuple(map(operator.index, chosen))
+    except TypeError:
+        group = ()
+    if not (group and min(group) >= 0 and max(group) < m and len(set(group)) == len(group)):
+        raise InputError(
+            f"A scheme must yield groups of distinct block numbers from 0 to {m - 1}, such as "
+            f"(0,), not {chosen!r}."
+        )
+    return group

@@ -123,6 +123,10 @@ class Solver(ABC):
         """Var of δF/δρ_j under ρ_j for each block, if the solver can tell."""
         return None
 
+    def slopes(self, state: State) -> list[float] | None:
+        """‖∇ δF/δρ_j‖ in L²(ρ_j) for each block, if the solver can tell."""
+        return None
+
     @property
     def acceleration(self) -> "Acceleration | None":
         """What ``step=auto`` adds. Without it, ``auto`` takes the τ that theory recommends."""

@@ -6,6 +6,7 @@ from typing import Any, Generic, Self, TypeVar, cast
 
 import numpy as np
 
+from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array, Marginal
 from wpcg.core.potential import Average
 from wpcg.core.problem import Problem
@@ -51,6 +52,7 @@ class State(Generic[M]):
         memory: The solver's own ``Memory``.
         level: Of the rule that integrates V; higher is finer.
         anchor: Under minibatches, the last iterate that saw all the data.
+        kept: The memories of the scheme and of the step rule, as "scheme/…" and "step/…".
     """
 
     problem: Problem
@@ -58,6 +60,7 @@ class State(Generic[M]):
     memory: M = field(default_factory=lambda: cast(M, Memory()))
     level: int = 0
     anchor: tuple[Marginal, ...] = ()
+    kept: Mapping[str, Array] = field(default_factory=dict)
     _cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     def cached(self, key: Any, compute: Callable[[], T]) -> T:
@@ -85,6 +88,29 @@ class State(Generic[M]):
     def remembering(self, **changes: Any) -> Self:
         """The same marginals with these fields of ``memory`` set."""
         return replace(self, memory=replace(self.memory, **changes))
+
+    def kept_by(self, owner: str) -> dict[str, Any]:
+        """A copy of the memory of the "scheme" or of the "step" rule."""
+        prefix = f"{owner}/"
+        own = {key[len(prefix) :]: a for key, a in self.kept.items() if key.startswith(prefix)}
+        return {name: a.copy() if a.ndim else a.item() for name, a in own.items()}
+
+    def keeping(self, owner: str, memory: Mapping[str, Any]) -> Self:
+        """With that memory replaced. It is held as arrays, just as a checkpoint restores it."""
+        if not (memory or self.kept):
+            return self
+        kept = {key: a for key, a in self.kept.items() if not key.startswith(f"{owner}/")}
+        for name, value in memory.items():
+            try:
+                kept[f"{owner}/{name}"] = array = np.asarray(value).copy()
+                storable = isinstance(name, str) and array.dtype.kind in "biuf"
+            except (ValueError, TypeError, RuntimeError):
+                storable = False
+            if not storable:
+                raise InputError(
+                    f"view.memory holds numbers or arrays under names, not {name!r}: {value!r}."
+                )
+        return replace(self, kept=kept)
 
     def under(self, problem: Problem) -> Self:
         """The same iterate in another version of the problem."""

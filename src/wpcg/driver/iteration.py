@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NoReturn
 
 import torch
 
-from wpcg.core.schemes import Scheme
-from wpcg.core.solver import Move, Update
+from wpcg.core.errors import InputError
+from wpcg.core.schemes import Scheme, checked_group
+from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
+from wpcg.core.steps import checked_taus
+from wpcg.core.view import Taus, View
 
 Step = Callable[[State, Move], list[Update]]
-Taus = Callable[[State, int], list[float]]
 
 
 @dataclass(frozen=True)
@@ -36,18 +39,66 @@ class Plain:
 
     scheme: Scheme
     step: Step
-    taus: Taus
+    taus: Callable[[View], Taus]
     lipschitz: Callable[[], float]
+    solver: Solver  # measures F and the slopes for a view
+    masses: tuple[float, ...] = ()
 
     def __call__(self, state: State, k: int, generator: torch.Generator) -> Outcome:
-        taus, made = self.taus(state, k), list[tuple[int, Update]]()
-        for group in self.scheme.groups(len(taus), self.lipschitz, generator):
+        taus, outcome, memory = self.choose_taus(state, k, generator)
+        outcome = outcome or self._sweep(state, k, generator, taus)
+        return Outcome(outcome.state.keeping("step", memory), outcome.row, outcome.warnings)
+
+    def _sweep(
+        self, state: State, k: int, generator: torch.Generator, taus: tuple[float, ...]
+    ) -> Outcome:
+        view, made = self._view(state, k, generator, "scheme", _no_trial), []
+        for chosen in self.scheme.choose(view):
+            group = checked_group(chosen, len(taus))
             move = Move(group, tuple(taus[j] for j in group), state.average, k, generator)
             updates = self.step(state, move)
-            state = move.applied(state, updates)
+            view.state = state = move.applied(state, updates)
             made += zip(group, updates, strict=True)
+        state = state.settled().keeping("scheme", view.memory)
         warnings = [update.warning for _, update in made if update.warning]
-        return Outcome(state.settled(), {"tau": min(taus)} | _residual(made), warnings)
+        return Outcome(state, {"tau": min(taus)} | _residual(made), warnings)
+
+    def choose_taus(
+        self, state: State, k: int, generator: torch.Generator
+    ) -> tuple[tuple[float, ...], Outcome | None, dict[str, object]]:
+        """The step rule's τ for each block, their outcome if it tried them, and its memory."""
+        m, tried = len(state.marginals), dict[tuple[float, ...], Outcome]()
+
+        def trial(given: Taus) -> View:
+            if (taus := checked_taus(given, m)) not in tried:
+                # Every trial draws the same numbers, so that only τ sets them apart.
+                copy = torch.Generator().set_state(generator.get_state())
+                tried[taus] = self._sweep(state, k, copy, taus)
+            return self._view(tried[taus].state, k, generator, "step", _no_trial)
+
+        view = self._view(state, k, generator, "step", trial)
+        taus = checked_taus(self.taus(view), m)
+        return taus, tried.get(taus), view.memory
+
+    def _view(
+        self,
+        state: State,
+        k: int,
+        generator: torch.Generator,
+        owner: str,
+        trial: Callable[[Taus], View],
+    ) -> View:
+        def theory() -> float:
+            return self.scheme.recommended_step(len(state.marginals), self.lipschitz())
+
+        memory = state.kept_by(owner)
+        return View(
+            k, state, generator, memory, self.lipschitz, theory, trial, self.solver, self.masses
+        )
+
+
+def _no_trial(_: Taus) -> NoReturn:
+    raise InputError("Only a step rule can try a step, and only from the view that it is given.")
 
 
 def _residual(made: list[tuple[int, Update]]) -> dict[str, float]:

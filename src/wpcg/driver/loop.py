@@ -58,7 +58,7 @@ class Loop:
             if status is None:
                 status, message = "max_iterations", self._ran_out(last.rows)
         except DivergenceError as error:
-            status, message = "diverged", self._diverged(error, state, last)
+            status, message = "diverged", self._diverged(error, last)
         except KeyboardInterrupt:
             status, message = "interrupted", f"Interrupted after {last.iteration} iterations."
         return self._result(status, message, replace(last, warnings=tuple(self._warned)))
@@ -127,11 +127,10 @@ class Loop:
             f"tolerance {self.tolerance:g}."
         )
 
-    def _diverged(self, error: DivergenceError, state: State, last: Checkpoint) -> str:
-        if self.method.acceleration:
-            return f"Diverged after {last.iteration} iterations with automatic τ: {error}."
-        tau = self.method.taus(state, last.iteration + 1)[0]
-        return f"Diverged after {last.iteration} iterations with step τ = {tau:.6g}: {error}."
+    def _diverged(self, error: DivergenceError, last: Checkpoint) -> str:
+        tau = self.method.scheduled_tau(last.iteration + 1) or last.rows[-1].get("tau")
+        step = "automatic τ" if self.method.acceleration or not tau else f"step τ = {tau:.6g}"
+        return f"Diverged after {last.iteration} iterations with {step}: {error}."
 
     def _warn(self, messages: Iterable[str | None]) -> None:
         for message in messages:

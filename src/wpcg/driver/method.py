@@ -12,6 +12,7 @@ from wpcg.core.schemes import Random, Scheme
 from wpcg.core.solver import Acceleration, Move, Solver, Update, Verdict
 from wpcg.core.state import State
 from wpcg.core.steps import Auto, StepRule, Theory
+from wpcg.core.view import Taus, View
 from wpcg.driver.inexact import Inexact
 from wpcg.driver.iteration import Iteration, Outcome, Plain
 from wpcg.driver.stochastic import Epochs
@@ -82,9 +83,16 @@ class Method:
         return Epochs(problem) if problem.potential.batch_share < 1 else None
 
     @property
-    def _iteration(self) -> Iteration:
+    def _plain(self) -> Plain:
         """Not cached: it refers to this object, and the cycle would keep a large table alive."""
-        plain = Plain(self.scheme, self.solver.step, self.taus, lambda: self.lipschitz.value)
+        solver, masses = self.solver, self.masses
+        return Plain(
+            self.scheme, solver.step, self._taus, lambda: self.lipschitz.value, solver, masses
+        )
+
+    @property
+    def _iteration(self) -> Iteration:
+        plain = self._plain
         if self.masses and not isinstance(self.step, Auto | Theory):  # the others suit the laws
             plain = weighted(plain, self.masses)
         iteration: Iteration = (plain := forward_backward(plain) if self.explicit else plain)
@@ -112,21 +120,22 @@ class Method:
         """Whether V is taken from all the data, as a test of convergence needs."""
         return state.problem is self.start.problem
 
-    def taus(self, state: State, k: int) -> list[float]:
-        """Each block's step in iteration k."""
-        m = len(state.marginals)
+    def _taus(self, view: View) -> Taus:
         if self.acceleration:
-            return self.acceleration.taus(state, self.scheme.simultaneous)
-        rule = Theory() if isinstance(self.step, Auto) else self.step
-        if isinstance(rule, Theory):
-            return [rule.scale * self.scheme.recommended_step(m, self.lipschitz.value)] * m
-        return [rule.at(k)] * m
+            return self.acceleration.taus(view.state, self.scheme.simultaneous)
+        return self.step.taus(view)
+
+    def scheduled_tau(self, k: int) -> float | None:
+        """The longest step of iteration k, if that is known without the run."""
+        if self.acceleration or not self.step.scheduled:
+            return None
+        return max(self._plain.choose_taus(self.start, k, seeded(self.seed, k))[0])
 
     def step_warning(self) -> str | None:
         """A sentence if the first τ is outside the range of the scheme's theorem."""
-        if self.acceleration or not self.scheme.simultaneous:
+        if not self.scheme.simultaneous or (tau := self.scheduled_tau(1)) is None:
             return None
-        tau, bound = self.taus(self.start, 1)[0], self.lipschitz
+        bound = self.lipschitz
         limit = self.scheme.step_limit(len(self.start.marginals), bound.value)
         if tau < limit:
             return None

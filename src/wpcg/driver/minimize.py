@@ -4,7 +4,8 @@ import sys
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from numbers import Real
+from typing import Any, cast
 
 import torch
 
@@ -14,12 +15,12 @@ from wpcg.core.problem import Problem
 from wpcg.core.sampling import seeded
 from wpcg.core.schemes import Parallel, Scheme
 from wpcg.core.solver import Solver
-from wpcg.core.steps import Auto, Constant, StepRule, Theory
+from wpcg.core.steps import Auto, Backtracking, Constant, StepRule, Theory
 from wpcg.core.threads import serial_blas
 from wpcg.driver.inexact import Inexact
 from wpcg.driver.loop import Callback, Loop
 from wpcg.driver.method import Method
-from wpcg.driver.monitor import Monitor
+from wpcg.driver.monitor import Monitor, is_tracked
 from wpcg.driver.result import Checkpoint, Result
 from wpcg.potentials.black_box import with_averages
 from wpcg.potentials.masses import with_unit_masses
@@ -51,7 +52,7 @@ def minimize(
 
     Args:
         problem: What to minimise.
-        scheme: ``Parallel()`` (the default), ``Sequential()`` or ``Random()``.
+        scheme: ``Parallel()`` (the default), ``Sequential()``, ``Random()`` or any ``Scheme``.
         solver: By default the fastest that takes the problem.
         step: A number (the paper's constant τ), a step rule, ``"theory"`` or ``"auto"``. The
             last, the default, is an accelerated method; the others run the paper's iteration.
@@ -111,6 +112,9 @@ def minimize(
         result.problem = given
     sampled = ("objective", "first_variation_variance") if method.epochs else ()
     result.info["estimates"] = sorted({*solver.estimates, *monitor.estimates, *sampled})
+    if problem.track:
+        columns = dict.fromkeys(column for row in result.rows for column in row)
+        result.info["tracked"] = list(filter(is_tracked, columns))
     if monitor.reference is not None:
         result.info["reference"] = "closed form" if reference is None else "given"
     return result
@@ -125,9 +129,12 @@ def _step_rule(step: Any) -> StepRule:
     if step is None:
         return Auto()
     if isinstance(step, str):
-        check_choice("A step given by name", step, ("auto", "theory"))
-        return Auto() if step == "auto" else Theory()
-    return step if isinstance(step, StepRule) else Constant(step)
+        named = {rule.name: rule for rule in (Auto(), Theory(), Backtracking())}
+        check_choice("A step given by name", step, tuple(named))
+        return named[step]
+    if not isinstance(step, StepRule | Real):
+        raise InputError(f"step must be a number or an instance of wpcg.StepRule, not {step!r}.")
+    return step if isinstance(step, StepRule) else Constant(cast(float, step))
 
 
 def _backend(

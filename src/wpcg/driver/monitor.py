@@ -1,10 +1,11 @@
 """The diagnostics that each row of a history gets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
 
+from wpcg.core.errors import InputError
 from wpcg.core.marginals import Cloud, Marginal
 from wpcg.core.solver import Solver
 from wpcg.core.state import State
@@ -12,11 +13,38 @@ from wpcg.diagnostics.wasserstein import w2_estimate, w2_squared
 from wpcg.driver.result import Row
 
 EXACT_PAIRS = 250_000  # beyond it, exact transport would cost far more than the iteration
+_COLUMNS = {"iteration", "seconds", "objective", "optimality", "tau", "residual", "passes"}
+_COLUMNS |= {"w2_sq", "w2_sq_step", "w2_sq_truth", "first_variation_variance"}
+
+
+def is_tracked(column: str) -> bool:
+    """Whether a column of the history is the user's own."""
+    return column not in _COLUMNS and not column.startswith("first_variation_variance/")
+
+
+def tracked(state: State) -> Row:
+    """The columns of ``Problem.track``."""
+    if (track := state.problem.track) is None:
+        return {}
+    found, row = track(dict(zip(state.problem.names, state.marginals, strict=True))), {}
+    if not isinstance(found, Mapping):
+        raise InputError(f"track must return a dict of names and numbers, not {found!r}.")
+    for name, value in found.items():
+        if not (isinstance(name, str) and name and is_tracked(name)):
+            raise InputError(f"track cannot name a column {name!r}: choose a name of your own.")
+        try:
+            row[name] = float(value)
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise InputError(f"track must give one number for {name!r}, not {value!r}.") from error
+    return row
 
 
 @dataclass
 class Monitor:
-    """Measures every ``every``-th iteration, from the start; never if ``every`` is 0."""
+    """Measures every ``every``-th iteration, from the start; never if ``every`` is 0.
+
+    What the problem itself tracks is measured at every iteration.
+    """
 
     solver: Solver
     reference: Sequence[Marginal] | None
@@ -25,7 +53,7 @@ class Monitor:
 
     def __call__(self, iteration: int, state: State, before: State | None) -> Row:
         if not self.every or iteration % self.every:
-            return {}
+            return tracked(state)
         row: Row = {}
         if self.reference is not None:
             row |= self._distance("w2_sq", state.marginals, self.reference)
@@ -40,7 +68,7 @@ class Monitor:
             row["first_variation_variance"] = sum(variances)
             for name, variance in zip(state.problem.names, variances, strict=True):
                 row[f"first_variation_variance/{name}"] = variance
-        return row
+        return row | tracked(state)
 
     def _distance(self, name: str, these: Sequence[Marginal], those: Sequence[Marginal]) -> Row:
         total = 0.0

@@ -35,7 +35,7 @@ class Checkpoint:
 
     @classmethod
     def of(cls, state: State, rows: tuple[Row, ...], warnings: tuple[str, ...]) -> "Checkpoint":
-        arrays = state.memory.to_arrays()
+        arrays = state.memory.to_arrays() | {f"kept/{key}": a for key, a in state.kept.items()}
         for j, marginal in enumerate(state.anchor):
             arrays |= {f"anchor/{j}/{key}": a for key, a in marginal.to_arrays().items()}
         return cls(int(rows[-1]["iteration"]), state.marginals, arrays, state.level, rows, warnings)
@@ -48,7 +48,8 @@ class Checkpoint:
             if own := {k[len(prefix) :]: a for k, a in self.memory.items() if k.startswith(prefix)}:
                 anchor.append(marginal.from_arrays(own, marginal.mean.device))
         memory = start.memory.restored(self.memory)
-        return State(start.problem, self.marginals, memory, self.level, tuple(anchor))
+        kept = {k.removeprefix("kept/"): a for k, a in self.memory.items() if k.startswith("kept/")}
+        return State(start.problem, self.marginals, memory, self.level, tuple(anchor), kept)
 
 
 @dataclass(eq=False)

@@ -34,7 +34,9 @@ def test_the_iteration_reaches_the_mean_field_fit(scheme):
     density, solver, generator = Evaluator(Normal()), SplineSolver(), torch.Generator()
     start = measure(density, TransportMap(()), batch(density, np.random.default_rng(0)))
     state = solver.init(PulledBack(density, start).problem(), generator, "cpu", torch.float64)
-    iterate = Plain(scheme, solver.step, lambda at, _: list(solver.taus(at)), lambda: math.inf)
+    iterate = Plain(
+        scheme, solver.step, lambda view: solver.taus(view.state), lambda: math.inf, solver
+    )
     for k in range(1, 31):
         state = iterate(state, k, generator).state
     sds, levels = PRECISION.diagonal() ** -0.5, [0.1, 0.5, 0.9]

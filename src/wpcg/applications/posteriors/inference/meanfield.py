@@ -56,7 +56,7 @@ class MeanField:
     def _step(self, state: State, k: int, generator: torch.Generator, scale: float) -> State | None:
         """One iteration at ``scale`` times the solver's τ; None if it promises too little."""
         taus = (scale * self.solver.taus(state)).tolist()
-        iterate = Plain(Parallel(), self.solver.step, lambda *_: taus, lambda: math.inf)
+        iterate = Plain(Parallel(), self.solver.step, lambda _: taus, lambda: math.inf, self.solver)
         moved = iterate(state, k, generator).state
         old, new = average_of(state), average_of(moved)
         predicted = np.vdot(old.descent, old.coefficients - new.coefficients) / 2

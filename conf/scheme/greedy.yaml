@@ -1,0 +1,2 @@
+# Gauss-Southwell: the block of the steepest slope steps next.
+_target_: wpcg.Greedy

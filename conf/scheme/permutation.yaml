@@ -1,0 +1,2 @@
+# Each block once, in a fresh random order every iteration.
+_target_: wpcg.Permutation

@@ -52,7 +52,8 @@ class Plain:
     def _sweep(
         self, state: State, k: int, generator: torch.Generator, taus: tuple[float, ...]
     ) -> Outcome:
-        view, made = self._view(state, k, generator, "scheme", _no_trial), []
+        view = self._view(state, k, generator, "scheme", _no_trial)
+        made: list[tuple[int, Update]] = []
         for chosen in self.scheme.choose(view):
             group = checked_group(chosen, len(taus))
             move = Move(group, tuple(taus[j] for j in group), state.average, k, generator)

@@ -41,6 +41,25 @@ def test_one_number_gives_the_problems_metrics_against_it():
     assert figure.axes[0].get_ylabel() == r"\$order\$"
 
 
+def test_a_problems_number_leads_with_tracked_metrics_and_marks_what_missed_the_target():
+    ends = {1: 1e-9, 2: 1e-9, 4: 1e-9, 8: 0.1}
+    trials = [trial(geometric(0.4 ** (1 / m), end), problem__m=m) for m, end in ends.items()]
+    for one in trials:
+        one.tracked = ["_$k$"]
+        for row in one.rows:
+            row["_$k$"] = -row["iteration"]
+    rankings = rank(trials, 1e-6)
+    drawn = sweep.figures(rankings)
+    assert sweep.leading(rankings) == ["metrics"]
+    figure = drawn["metrics"]()
+    assert figure.axes[0].lines[0].get_ydata().tolist() == [1 - len(t.rows) for t in trials]
+    assert "slope 0.97" in legend(figure)[0]  # of 16, 31 and 61 iterations
+    marks = [line for line in figure.axes[1].lines if line.get_marker() == "^"]
+    assert [list(line.get_xdata()) for line in marks] == [[8]]
+    x, y = drawn["tracked"]().axes[0].lines[0].get_data()
+    np.testing.assert_array_equal(y, -x)
+
+
 def test_a_large_sweep_keeps_a_legend_of_its_best():
     rates = np.linspace(0.1, 0.7, 30)
     trials = [

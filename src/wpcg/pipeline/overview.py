@@ -8,6 +8,7 @@ from pathlib import Path
 
 from wpcg.core import printing
 from wpcg.core.errors import InputError
+from wpcg.diagnostics import scaling
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
 from wpcg.driver.job import Outline
 from wpcg.pipeline import console, rerun, signals, winners
@@ -17,7 +18,7 @@ from wpcg.pipeline.record.files import digest, write_files
 from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.record.runs import load_runs
 
-RUNS, RANKING, PAGE = "comparison.csv", "ranking.csv", "index.html"
+RUNS, RANKING, SCALING, PAGE = "comparison.csv", "ranking.csv", "scaling.csv", "index.html"
 LEGEND = (
     "Medians over the seeds, with their range. The rate is the factor by which an iteration "
     "multiplies the error."
@@ -44,7 +45,7 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
     if changed := _changed_inputs(jobs):
         record |= {"status": "failed", "message": f"{record['message']}; {changed}"}
 
-    rankings = rank(trials)
+    rankings = rank(trials, record.get("target"))
     record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)))
     for ranking in rankings:
         _show(ranking)
@@ -98,15 +99,16 @@ def trial_of(values: Mapping[str, str | None], folder: Path | None, status: str)
     """A job as the ranking takes it."""
     with suppress(OSError, InputError):
         if folder and (record := folders.read_record(folder)):
+            tracked = record.get("info", {}).get("tracked", ())
             rows = [
-                {name: value for name, value in row.items() if "/" not in name}
+                {name: value for name, value in row.items() if "/" not in name or name in tracked}
                 for row in folders.read_rows(folder, record)
             ]
             metrics = {name: float(value) for name, value in record.get("metrics", {}).items()}
-            told, usable = outline_of(record, status), status in folders.USABLE
-            return Trial(
-                values, status, usable, rows, metrics, verdict=told.verdict, doubtful=told.doubtful
-            )
+            trial = Trial(values, status, status in folders.USABLE, rows, metrics, tracked=tracked)
+            told = outline_of(record, status)
+            trial.verdict, trial.doubtful = told.verdict, told.doubtful
+            return trial
     return Trial(values, status, False)
 
 
@@ -139,32 +141,40 @@ def _show_trouble(jobs: list[Record]) -> None:
 
 
 def _show(ranking: Ranking) -> None:
-    header, rows = ranking.table()
-    console.say(f"\n{ranking.title}\n{printing.table(header, rows[: printing.MOST_ROWS])}")
-    if len(rows) > printing.MOST_ROWS:
-        console.say(f"... and {len(rows) - printing.MOST_ROWS:,} more in {RANKING}")
+    _show_table(ranking.title, *ranking.table(), RANKING)
     for line in ranking.verdict():
         console.say(line)
+    _show_table(scaling.TITLE, *scaling.table(ranking), SCALING)
+    for line in scaling.advice(ranking):
+        console.say(line)
+
+
+def _show_table(title: str, header: list[str], rows: list[list[str]], file: str) -> None:
+    if rows:
+        console.say(f"\n{title}\n{printing.table(header, rows[: printing.MOST_ROWS])}")
+    if len(rows) > printing.MOST_ROWS:
+        console.say(f"... and {len(rows) - printing.MOST_ROWS:,} more in {file}")
 
 
 def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Record:
     """What the dashboard shows of the ranking: each job's place, and the tables' first rows."""
     settings = [setting for ranking in rankings for setting in ranking.settings]
     for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
-        place = {"order": order, "rank": setting.rank, "status": trial.status}
+        place = {"order": order, "rank": setting.place, "status": trial.status}
         place |= {"doubt": trial.verdict} if trial.doubtful else {}
         jobs[trial]["place"] = place | {"iterations": trial.iterations, "seconds": trial.seconds}
-    tables = [(r, *r.table()) for r in rankings[: printing.MOST_ROWS]]
-    return {
-        "rankings": [
-            {
-                "title": r.title,
-                "verdict": r.verdict(),
-                "table": [header, *rows[: printing.MOST_ROWS]],
-            }
-            for r, header, rows in tables
-        ]
-    }
+    return {"rankings": [_standing(ranking) for ranking in rankings[: printing.MOST_ROWS]]}
+
+
+def _standing(ranking: Ranking) -> Record:
+    header, rows = ranking.table()
+    found: Record = {"title": ranking.title, "verdict": ranking.verdict()}
+    found["table"] = [header, *rows[: printing.MOST_ROWS]]
+    if ranking.numbers:
+        header, rows = scaling.table(ranking)
+        found |= {"against": ranking.numbers[0], "metrics": ranking.metrics}
+        found["slopes"] = [header, *rows[: printing.MOST_ROWS + 1]] if rows else []
+    return found
 
 
 def _draw_winners(
@@ -187,20 +197,25 @@ def _write(
 
         ranked = pd.DataFrame([row for ranking in rankings for row in ranking.records()])
         ranked = ranked.astype({"rank": "Int64", "seconds_rank": "Int64"})
-        for key in ranked.columns.intersection(record["swept"]):
-            with suppress(ValueError):  # or a number would be kept as text
-                ranked[key] = pd.to_numeric(ranked[key])
-        tables = {RANKING: ranked, RUNS: load_runs(folder)}
+        tables = {RANKING: ranked}
+        if slopes := scaling.records(rankings):
+            tables[SCALING] = pd.DataFrame(slopes)
+        for table in tables.values():
+            for key in table.columns.intersection(record["swept"]):
+                with suppress(ValueError):  # or a number would be kept as text
+                    table[key] = pd.to_numeric(table[key])
+        tables[RUNS] = load_runs(folder)
         write_files(folder, {name: outputs.to_csv(table) for name, table in tables.items()})
-    pictures = []
+    pictures, leading = {}, []
     if figures:
         from wpcg.plots import style, sweep
 
+        leading = sweep.leading(rankings)
         for name, draw in sweep.figures(rankings).items():
             with outputs.optional(f"The sweep's figure {name}", warn):
                 png = style.png(draw())
                 write_files(folder / folders.FIGURES, {f"{name}.png": png})
-                pictures.append((png, sweep.CAPTIONS[name.partition("-")[0]]))
+                pictures[name] = png, sweep.CAPTIONS[name.partition("-")[0]]
     with outputs.optional("The sweep's page", warn):
         from wpcg.pipeline import pages
 
@@ -210,6 +225,8 @@ def _write(
             command=rerun.command(record),
             rankings=rankings,
             legend=LEGEND,
-            figures=pictures,
+            scaling=scaling,
+            leading=[pictures.pop(name) for name in leading if name in pictures],
+            figures=pictures.values(),
         )
         write_files(folder, {PAGE: page})

@@ -55,6 +55,7 @@ def run_sweep(
             master.hydra.sweeper.get("n_trials", 1) if optimiser else loader.job_count(master)
         )
         folder, record = _identify(master, destination, origin)
+        record["target"] = _target(master)
         callbacks = Callbacks(master)
     master.hydra.sweep.dir = str(folder).replace("${", r"\${")
 
@@ -99,6 +100,16 @@ def _check_size(jobs: int) -> None:
         raise InputError(f"This sweep has {jobs:,} jobs, and may have 1 to {MOST_JOBS:,}. {advice}")
     if jobs >= MANY_JOBS:
         console.say(f"Checking {jobs:,} jobs...")
+
+
+def _target(master: DictConfig) -> float | None:
+    share = master.hydra.sweep.get("target")
+    if share is not None and not (isinstance(share, float) and 0 < share < 1):
+        raise InputError(
+            "hydra.sweep.target is a share of each run's first error, such as 1e-6. It must be "
+            f"above 0 and below 1, not {share!r}."
+        )
+    return share
 
 
 def _identify(master: DictConfig, destination: Destination, origin: Record) -> tuple[Path, Record]:

@@ -13,7 +13,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import LogFormatter, MaxNLocator
 
-from wpcg.diagnostics.ranking import Ranking, Setting, Spread, Trial, brief, is_numeric, label
+from wpcg.diagnostics import scaling
+from wpcg.diagnostics.ranking import Ranking, Setting, Spread, Trial, is_numeric, label
 from wpcg.plots import style
 
 MOST_SETTINGS = 24  # in one figure: more would need a legend larger than the curves
@@ -25,12 +26,15 @@ OVERSHOOT = 1e3  # times the usable runs' worst error: where a diverging curve l
 LOG_SPAN = 20  # swept values that span this ratio go on a log axis
 FLAT = 1e-3  # relative: a smaller range is drawn as the flat line that it is
 RED = style.PALETTE[1]
+COSTS = {"iterations to the target": "iterations", "seconds to the target": "seconds"}
+Curve = Sequence[tuple[float, float, float]]  # iteration, seconds, value
 
 CAPTIONS = {
     "ranking": "Medians over the seeds, the best first. A whisker spans their range.",
     "comparison": "A line is the median over the seeds, and its band spans their range.",
     "heatmap": "The median iterations to the target, over two swept numbers.",
     "metrics": "Final values against the swept number: the median over the seeds, and the range.",
+    "tracked": "Your own metrics at each iteration: the median over the seeds, and the range.",
 }
 
 
@@ -46,13 +50,23 @@ def figures(rankings: Sequence[Ranking]) -> dict[str, Callable[[], Figure]]:
             for key in ranking.settings[0].values
             if is_numeric(trials, key) and len({t.values[key] for t in trials} - {None}) > 1
         ]
-        own = {"ranking": partial(bars, ranking), "comparison": partial(curves, ranking)}
+        own = {}
+        key = next(iter(ranking.numbers or numbers * (len(numbers) == 1)), None)
+        if key and any(t.usable for t in _trials(_having(ranking, key))):
+            own["metrics"] = partial(against, ranking, key)
+        own |= {"ranking": partial(bars, ranking), "comparison": partial(curves, ranking)}
+        if ranking.tracked:
+            own["tracked"] = partial(tracked, ranking)
         if len(numbers) > 1 and _having(ranking, *numbers[:2]):
             own["heatmap"] = partial(heat_map, ranking, *numbers[:2])
-        elif len(numbers) == 1 and any(t.usable for t in _trials(_having(ranking, *numbers))):
-            own["metrics"] = partial(against, ranking, *numbers)
         found |= {name + f"-{number}" * (number > 1): draw for name, draw in own.items()}
     return found
+
+
+def leading(rankings: Sequence[Ranking]) -> list[str]:
+    """The figures that answer a sweep over the problem's own number, and so come first."""
+    names = ("metrics" + f"-{k}" * (k > 1) for k, r in enumerate(rankings, 1) if r.numbers)
+    return [name for name in names if name in figures(rankings)]
 
 
 def bars(ranking: Ranking) -> Figure:
@@ -85,14 +99,16 @@ def curves(ranking: Ranking) -> Figure:
     shown = [s for s in ranking.settings if any(t.curve for t in s.trials)][:MOST_SETTINGS]
     figure, panels = style.panels(2, size=(4.8, 3.9))
     looks = dict(zip(ranking.settings, _looks([s.values for s in ranking.settings]), strict=True))
+    own = {t: _curve(t, ranking.relative) for t in _trials(shown)}
     for setting, look in ((setting, looks[setting]) for setting in shown):
-        iterations, seconds, errors = _aligned([t for t in setting.trials if t.curve])
+        iterations, seconds, errors = _aligned([own[t] for t in setting.trials if t.curve])
+        errors = errors.clip(1 / LARGEST, LARGEST)
         for axes, x in zip(panels, (iterations, np.median(seconds, axis=0)), strict=True):
             line: dict[str, Any] = {"color": look[0], "ls": look[1], "marker": "." * (len(x) == 1)}
             axes.plot(x, np.median(errors, axis=0), lw=1.4, label=_name(setting), **line)
             if len(errors) > 1:
                 axes.fill_between(x, errors.min(0), errors.max(0), color=look[0], alpha=0.2, lw=0)
-    usable = [e for t in _trials(shown) if t.usable for *_, e in t.curve if 0 < e < LARGEST]
+    usable = [e for t in _trials(shown) if t.usable for *_, e in own[t] if 0 < e < LARGEST]
     for axes, name in zip(panels, ("iteration", "seconds"), strict=True):
         axes.set(xlabel=name, yscale="log")
         axes.minorticks_off()
@@ -101,23 +117,47 @@ def curves(ranking: Ranking) -> Figure:
             axes.axhline(ranking.target, color=style.GREY, lw=0.8, label="target")
             top = max(usable) * (OVERSHOOT if any(s.diverged for s in shown) else 3)
             axes.set_ylim(max(min(*usable, ranking.target), ranking.target / 1e6) / 3, top)
-    panels[0].set_ylabel(ranking.metric)
+    panels[0].set_ylabel(ranking.metric + " / its first value" * ranking.relative)
     _legend(figure, *panels[0].get_legend_handles_labels())
     return _titled(figure, ranking, len(shown))
+
+
+def tracked(ranking: Ranking) -> Figure:
+    """The user's own metrics against the iteration."""
+    names, shown = ranking.tracked[:MOST_PANELS], ranking.settings[:MOST_SETTINGS]
+    figure, panels = style.panels(len(names), size=(6.8, 3.9) if len(names) == 1 else (4.4, 3.3))
+    looks = _looks([s.values for s in ranking.settings])[: len(shown)]
+    for axes, name in zip(panels, names, strict=True):
+        levels: list[float] = []
+        for setting, (color, dash) in zip(shown, looks, strict=True):
+            if own := [curve for t in setting.trials if t.usable and (curve := _column(t, name))]:
+                x, _, y = _aligned(own)
+                axes.plot(x, np.median(y, axis=0), color=color, ls=dash, lw=1.4)
+                axes.fill_between(x, y.min(0), y.max(0), color=color, alpha=0.2, lw=0)
+                levels += [y.min(), y.max()]
+        wide = levels and 0 < LOG_SPAN * min(levels) <= max(levels)
+        axes.set(
+            xlabel="iteration", ylabel=style.plain(name, 40), yscale="log" if wide else "linear"
+        )
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    keys = [Line2D([], [], color=color, ls=dash) for color, dash in looks]
+    _legend(figure, keys, [_name(setting) for setting in shown])
+    figure.suptitle(style.plain(ranking.problem, 80), fontsize=10)
+    return figure
 
 
 def heat_map(ranking: Ranking, across: str, up: str) -> Figure:
     """Iterations to the target over two numbers; a panel for each value of the other keys."""
     settings = _having(ranking, across, up)
     groups = dict(list(_by_others(settings, across, up).items())[:MOST_PANELS])
-    ticks = [sorted({_number(s, key) for s in settings}) for key in (across, up)]
+    ticks = [sorted({s.number(key) for s in settings}) for key in (across, up)]
     # An optimiser's draws lie on no grid.
     gridded = len(ticks[0]) * len(ticks[1]) <= 2 * max(map(len, groups.values()))
     counts = [max(1.0, s.iterations.median) for s in settings if s.rank] or [1.0]
     norm = LogNorm(min(counts), max(*counts, min(counts) + 1))
     figure, panels = style.panels(len(groups), size=(6.8, 4.6) if len(groups) == 1 else (4.6, 3.8))
     for axes, (name, own) in zip(panels, groups.items(), strict=True):
-        points = np.array([[_number(s, across), _number(s, up)] for s in own])
+        points = np.array([[s.number(across), s.number(up)] for s in own])
         values = np.array([max(1.0, s.iterations.median) if s.rank else np.nan for s in own])
         if gridded:
             points = np.stack([np.searchsorted(ticks[j], points[:, j]) for j in (0, 1)], axis=1)
@@ -147,59 +187,108 @@ def heat_map(ranking: Ranking, across: str, up: str) -> Figure:
 
 
 def against(ranking: Ranking, key: str) -> Figure:
-    """The problem's own metrics, F and the iterations, each against one swept number."""
-    settings = sorted(_having(ranking, key), key=lambda s: _number(s, key))
-    groups = list(_by_others(settings, key).items())[:MOST_SETTINGS]
-    own = dict.fromkeys(name for t in _trials(settings) if t.usable for name in t.metrics)
-    names = [*list(own)[: MOST_PANELS - 2], "objective", "iterations to the target"]
-    figure, panels = style.panels(len(names), 2 if len(names) == 4 else 3, (4.2, 3.2))
-    looks = _looks([{k: v for k, v in g[0].values.items() if k != key} for _, g in groups])
+    """The problem's metrics, the cost and F, each against one swept number."""
+    every = sorted(scaling.along(ranking, key), key=lambda line: label(line.values))
+    lines, numbers = every[:MOST_SETTINGS], [s.number(key) for s in _having(ranking, key)]
+    names = [*ranking.metrics[: MOST_PANELS - 3], *COSTS, "objective"]
+    figure, panels = style.panels(len(names), 2 if len(names) == 4 else 3, (3.8, 3.0))
+    looks = _looks([line.values for line in lines])
     for axes, name in zip(panels, names, strict=True):
-        for (title, group), (color, dash) in zip(groups, looks, strict=True):
-            x = np.array([_number(s, key) for s in group])
-            middle, least, most = np.array([_final(s, name) for s in group]).T
-            title = style.plain(title or "median over the seeds", 60)
+        for line, (color, dash) in zip(lines, looks, strict=True):
+            x = np.array([s.number(key) for s in line.settings])
+            middle, least, most = np.array([_final(s, name) for s in line.settings]).T
+            title = style.plain(label(line.values) or "median over the seeds", 60)
+            title += _slope(line) if ranking.numbers else ""
             axes.plot(x, middle, color=color, ls=dash, lw=1.4, marker="o", ms=3.5, label=title)
             axes.fill_between(x, least, most, color=color, alpha=0.2, lw=0)
-            _mark_unconverged(axes, group, key, name, color)
+            _mark_unconverged(axes, line.settings, key, name, color)
         low, high = axes.get_ylim()
         if high - low < (span := FLAT * abs(high)):
             axes.set_ylim(low - span, high + span)
-        axes.set(xlabel=style.plain(key), ylabel=style.plain(name, 40))
-        axes.set_xscale(_scale([_number(s, key) for s in settings]))
+        axes.set(xlabel=style.plain(key), ylabel=style.plain(name, 40), xscale=_scale(numbers))
+        if name in COSTS and ranking.numbers:
+            _show_costs(axes, lines, COSTS[name], [color for color, _ in looks])
+        if axes.get_xscale() == "log" and len(set(numbers)) <= MOST_TICKS:
+            axes.set_xticks(sorted(set(numbers)), [f"{x:g}" for x in sorted(set(numbers))])
+            axes.set_xticks([], minor=True)
     keys, names = panels[0].get_legend_handles_labels()
-    statuses = {trial.status for trial in _trials(settings)} - {"converged"}
+    statuses = {trial.status for trial in _trials(_having(ranking, key))} - {"converged"}
     for stopped in dict.fromkeys(status == "max_iterations" for status in sorted(statuses)):
         keys.append(Line2D([], [], **_mark(not stopped, "k")))
         names.append("not converged" if stopped else "diverged or failed")
+    if ranking.numbers and any(map(_short, lines)):
+        keys.append(Line2D([], [], color="k", marker="^", ls=""))
+        names.append("target missed: not in the slope")
     _legend(figure, keys, names)
-    figure.suptitle(style.plain(ranking.problem, 80), fontsize=10)
+    cut = f" ({len(lines)} of {len(every)} settings)" * (len(lines) < len(every))
+    figure.suptitle(style.plain(ranking.title, 110) + cut, fontsize=10)
     return figure
+
+
+def _slope(line: scaling.Scaling) -> str:
+    law = line.law()
+    if math.isnan(law.slope):
+        return ""
+    return f": slope {law.slope:z.2f}" + ", a poor fit" * (law.misfit > scaling.POOR_FIT)
+
+
+def _short(line: scaling.Scaling) -> list[float]:
+    """The numbers at which runs with a result missed the target."""
+    return [s.number(line.key) for s in line.missed if all(t.usable for t in s.trials)]
+
+
+def _show_costs(
+    axes: Axes, lines: Sequence[scaling.Scaling], measure: str, colors: Sequence[str]
+) -> None:
+    """Mark what missed the target. Where a power law fits, draw it, on axes that straighten it."""
+    straight = False
+    for line, color in zip(lines, colors, strict=True):
+        short, law, top = _short(line), line.law(measure), axes.get_xaxis_transform()
+        axes.plot(short, [0.96] * len(short), "^", transform=top, color=color)
+        if line.law().misfit <= scaling.POOR_FIT:
+            straight = True
+            if measure == "iterations":
+                x = np.geomspace(*(line.fitted[k].number(line.key) for k in (0, -1)))
+                axes.plot(x, np.exp(law.intercept + law.slope * np.log(x)), ":", color=color)
+    settings = [(line.key, s) for line in lines for s in line.settings]
+    if straight and all(s.number(k) > 0 and getattr(s, measure).least > 0 for k, s in settings):
+        axes.set(xscale="log", yscale="log")
+        axes.autoscale(axis="y")
 
 
 def _mark_unconverged(axes: Axes, group: list[Setting], key: str, name: str, color: str) -> None:
     """A final value that is no minimiser's must not pass for one."""
-    if bad := [_number(s, key) for s in group if not all(t.usable for t in s.trials)]:
+    if bad := [s.number(key) for s in group if not all(t.usable for t in s.trials)]:
         top = axes.get_xaxis_transform()
         axes.plot(bad, [0.96] * len(bad), transform=top, **_mark(True, color))
     if short := [s for s in group if any(t.status == "max_iterations" for t in s.trials)]:
-        x, y = [_number(s, key) for s in short], [_final(s, name)[0] for s in short]
+        x, y = [s.number(key) for s in short], [_final(s, name)[0] for s in short]
         axes.plot(x, y, **_mark(False, color))
 
 
 def _final(setting: Setting, name: str) -> Sequence[float]:
-    if name == "iterations to the target":
-        return setting.iterations if setting.rank else Spread.of(())
-    ends = ({**t.rows[-1], **t.metrics} for t in setting.trials if t.usable and t.rows)
-    return Spread.of(end[name] for end in ends if abs(end.get(name, math.inf)) < LARGEST)
+    if name in COSTS:
+        return getattr(setting, COSTS[name]) if setting.rank else Spread.of(())
+    ends = (trial.last(name) for trial in setting.trials if trial.usable)
+    return Spread.of(end for end in ends if abs(end) < LARGEST)
 
 
-def _aligned(trials: Sequence[Trial]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The iterations, with a row of seconds and of errors a trial. One that ended stays put."""
-    arrays = [np.array(trial.curve).T for trial in trials]
+def _curve(trial: Trial, relative: bool) -> Curve:
+    unit = trial.first_error if relative else 1.0
+    return [(iteration, seconds, error / unit) for iteration, seconds, error in trial.curve]
+
+
+def _column(trial: Trial, name: str) -> Curve:
+    rows = (row for row in trial.rows if abs(row.get(name, math.inf)) < LARGEST)
+    return [(row["iteration"], row["seconds"], row[name]) for row in rows]
+
+
+def _aligned(runs: Sequence[Curve]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The iterations, with a row of seconds and of values a run. One that ended stays put."""
+    arrays = [np.array(curve).T for curve in runs]
     steps = np.unique(np.concatenate([array[0] for array in arrays]))
-    seconds, errors = (np.array([np.interp(steps, a[0], a[j]) for a in arrays]) for j in (1, 2))
-    return steps, seconds, errors.clip(1 / LARGEST, LARGEST)
+    seconds, values = (np.array([np.interp(steps, a[0], a[j]) for a in arrays]) for j in (1, 2))
+    return steps, seconds, values
 
 
 def _looks(every: Sequence[dict[str, str | None]]) -> list[tuple[str, Any]]:
@@ -222,10 +311,6 @@ def _by_others(settings: Sequence[Setting], *keys: str) -> dict[str, list[Settin
     return dict(sorted(groups.items()))
 
 
-def _number(setting: Setting, key: str) -> float:
-    return float(brief(setting.values[key] or "nan"))
-
-
 def _scale(values: Sequence[float]) -> str:
     """Logarithmic for values that are spaced by ratios rather than evenly."""
     gaps = np.diff(np.unique(values))
@@ -240,7 +325,7 @@ def _mark(diverged: bool, color: str | None = None) -> dict[str, Any]:
 
 
 def _name(setting: Setting) -> str:
-    name = f"{setting.rank}. {setting.name}" if setting.rank else setting.name
+    name = f"{setting.place}. {setting.name}" if setting.place else setting.name
     return style.plain(name, 60) + " (diverged)" * setting.diverged
 
 
@@ -261,6 +346,7 @@ def _legend(figure: Figure, keys: Sequence, names: Sequence[str]) -> None:
 
 
 def _titled(figure: Figure, ranking: Ranking, shown: int = 0) -> Figure:
-    cut = f" (the best {shown} of {len(ranking.settings)})" if shown == MOST_SETTINGS else ""
+    which = "first" if ranking.numbers else "best"
+    cut = f" (the {which} {shown} of {len(ranking.settings)})" if shown == MOST_SETTINGS else ""
     figure.suptitle(style.plain(ranking.title, 110) + cut, fontsize=10)
     return figure

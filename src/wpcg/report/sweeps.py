@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from wpcg.core.errors import InputError
-from wpcg.diagnostics.ranking import rank
+from wpcg.diagnostics import scaling
+from wpcg.diagnostics.ranking import Ranking, rank
 from wpcg.pipeline import console, overview, rerun
 from wpcg.pipeline.config.settings import GROUPS
 from wpcg.pipeline.record import folders
@@ -42,14 +43,18 @@ def of_sweep(sweep: Sweep, root: Path) -> Section:
     over = f" over {', '.join(sweep.record['swept'])}" * bool(sweep.record["swept"])
     section = _section(sweep.folder.name, f"{sweep.record['name']}{over}", keys, groups, root)
     section.commands.append(command(sweep))
-    rankings = rank([overview.trial_of(run.swept, run.folder, run.status) for run in sweep.runs])
+    trials = [overview.trial_of(run.swept, run.folder, run.status) for run in sweep.runs]
+    rankings = rank(trials, sweep.record.get("target"))
     section.text += "".join(f" {line}" for r in rankings for line in r.verdict())
-    section.tables[:0] = [TextTable(f"{r.title}. {overview.LEGEND}", *r.table()) for r in rankings]
-    for name, draw in drawings.figures(rankings).items():
-        if (kind := name.partition("-")[0]) != "comparison":  # the section has fuller curves
-            caption = drawings.CAPTIONS[kind]
-            picture = Picture.of(draw(), f"{section.name}-{name}", caption, redraw(root))
-            section.pictures.append(picture)
+    section.tables[:0] = [table for ranking in rankings for table in _tables(ranking)]
+    section.notes += dict.fromkeys(line for r in rankings for line in scaling.advice(r))
+    pictures = {
+        name: Picture.of(draw(), f"{section.name}-{name}", drawings.CAPTIONS[kind], redraw(root))
+        for name, draw in drawings.figures(rankings).items()
+        if (kind := name.partition("-")[0]) != "comparison"  # the section has fuller curves
+    }
+    section.pictures[:0] = [pictures.pop(name) for name in drawings.leading(rankings)]
+    section.pictures += pictures.values()
     return section
 
 
@@ -96,6 +101,14 @@ def statuses(runs: Runs) -> str:
 def references(runs: Runs) -> str:
     """How the ρ* of ``w2_sq`` was found; empty if there was none."""
     return _listed([kind for run in runs if (kind := run.info.get("reference"))])
+
+
+def _tables(ranking: Ranking) -> list[TextTable]:
+    slopes = TextTable(
+        scaling.TITLE + f" ({ranking.problem})" * bool(ranking.problem), *scaling.table(ranking)
+    )
+    ranks = TextTable(f"{ranking.title}. {overview.LEGEND}", *ranking.table())
+    return [slopes, ranks] if slopes.rows else [ranks]
 
 
 def _values(runs: Runs, key: str) -> list[str]:

@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import quote
 
 from wpcg.core.printing import MOST_ROWS
+from wpcg.diagnostics import scaling
 from wpcg.driver.job import Outline
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.folders import Record
@@ -33,7 +34,7 @@ def description(folder: Path, record: Record, run: str, files: Collection[str]) 
     }
     for rows in (MOST_ROWS, 15, 8, 3):
         if "jobs" in record:
-            parts = [*_sweep(record, rows), *pictures.values()]
+            parts = _sweep(record, pictures, rows)
         else:
             parts = _run(folder, record, pictures, rows)
         if len("\n\n".join(parts)) <= LONGEST_VALUE:
@@ -50,12 +51,17 @@ def literal(words: str) -> str:
     return _MARKS.sub(lambda mark: f"&#{ord(mark[0])};", words)
 
 
-def _sweep(record: Record, rows: int) -> list[str]:
+def _sweep(record: Record, pictures: dict[str, str], rows: int) -> list[str]:
     parts = [f"**{record['status']}**: {literal(record.get('message', 'under way'))}"]
-    for ranking in record.get("rankings", ()):
+    rest = dict(pictures)
+    for k, ranking in enumerate(record.get("rankings", ()), 1):
+        if "against" in ranking and (name := "metrics" + f"-{k}" * (k > 1)) in rest:
+            parts.append(rest.pop(name))
+        if slopes := ranking.get("slopes"):
+            parts += [f"{scaling.TITLE}:", *_table(slopes, rows, "scaling.csv")]
         parts.append(literal(" ".join([f"{ranking['title']}.", *ranking["verdict"]])))
         parts += _table(ranking["table"], rows, "ranking.csv")
-    return [*parts, literal(command(record))]
+    return [*parts, literal(command(record)), *rest.values()]
 
 
 def _run(folder: Path, record: Record, pictures: dict[str, str], rows: int) -> list[str]:

@@ -25,6 +25,8 @@ SWEEP = "wpcg.sweep"  # the parent's id, on the parent too, so that one filter f
 ORDER = "wpcg.order"  # in the sweep's ranking
 STARTED = "wpcg.sweep_started"  # of its latest repeat; MLflow's start time cannot change
 JOB = "wpcg.job"
+TRACKED = "wpcg.tracked"  # a run's curves of the user's own, as a JSON list of their keys
+AGAINST = "wpcg.against"  # a sweep's number of the problem and then its metrics, likewise
 GIVEN_NAME = "wpcg.name"  # a run that is called otherwise was renamed by the user
 NAME, NOTE = "mlflow.runName", "mlflow.note.content"
 TO_TARGET = {"iterations": "iterations_to_target", "seconds": "seconds_to_target"}
@@ -39,6 +41,7 @@ STATES = {
     "killed": "KILLED",
 }
 MOST_BLOCKS = 64  # with more, the curves of single blocks stay in history.csv alone
+MOST_CHARTS = 9  # of the user's or the problem's metrics, in a saved view
 LONGEST_VALUE = 5000  # MLflow cuts a param at 6,000 characters
 LONGEST_NAME = 240  # and refuses a run name over 250
 LONGEST_WORD = 16  # of a value in a name: the dashboard's list shows about 25 characters
@@ -82,6 +85,7 @@ def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
     values = {"wpcg.status": record["status"], "wpcg.message": record.get("message", "")}
     if "jobs" in record:
         values |= {"wpcg.command": command(record), STARTED: f"{record['started']:020.6f}"}
+        values[AGAINST] = _against(record)
     else:
         values |= {
             "wpcg.iterations": record.get("iteration_limit"),
@@ -89,8 +93,9 @@ def tags(record: Record, rows: Sequence[Row]) -> dict[str, str]:
             CHECKSUM: record.get("checksum"),
             "wpcg.algorithm": algorithm(record),
             "wpcg.verdict": outline(record).verdict,
+            TRACKED: [key(name) for name in _tracked(record)[:MOST_CHARTS]] or None,
         }
-    if renamed := {key(n): n for n in _names(rows) if key(n) != n}:
+    if renamed := {key(n): n for n in _names(record, rows) if key(n) != n}:
         values["wpcg.metric_names"] = renamed
     return {tag: text(value) for tag, value in values.items() if value is not None}
 
@@ -168,7 +173,7 @@ def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
     A timestamp depends only on the run and the row, so MLflow drops a metric that is sent twice.
     It would store an infinity as 1.8e308, so what is not finite is left out.
     """
-    keys = {name: key(name) for name in _names(rows)}
+    keys = {name: key(name) for name in _names(record, rows)}
     earlier = [row for row in rows if row["iteration"] < first]
     rows = [row for row in rows if row["iteration"] >= first]
     # An interrupted run goes on, and MLflow would keep its figures at this step too.
@@ -203,10 +208,21 @@ def costs(job: Record, had: Mapping[str, float], ended: float) -> list[Metric]:
     return found
 
 
-def _names(rows: Sequence[Row]) -> list[str]:
+def _names(record: Record, rows: Sequence[Row]) -> list[str]:
     names = [n for n in dict.fromkeys(n for row in rows for n in row) if n != "iteration"]
-    few = sum("/" in name for name in names) <= MOST_BLOCKS
-    return names if few else [name for name in names if "/" not in name]
+    blocks = {name for name in names if "/" in name} - set(_tracked(record))
+    return names if len(blocks) <= MOST_BLOCKS else [n for n in names if n not in blocks]
+
+
+def _tracked(record: Record) -> list[str]:
+    return list(record.get("info", {}).get("tracked", ()))
+
+
+def _against(record: Record) -> list[str] | None:
+    for ranking in record.get("rankings", ()):
+        if "against" in ranking:
+            return [key(name) for name in (ranking["against"], *ranking["metrics"][:MOST_CHARTS])]
+    return None
 
 
 def artifacts(folder: Path, record: Record) -> dict[str, int]:

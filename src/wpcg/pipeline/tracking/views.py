@@ -1,13 +1,23 @@
 """The views that the dashboard opens on: which runs, in what order, and which charts."""
 
-from collections.abc import Collection
+import json
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Run
 
-from wpcg.pipeline.tracking.entries import GAP, ORDER, STARTED, SWEEP, TO_TARGET
+from wpcg.pipeline.tracking.entries import (
+    AGAINST,
+    GAP,
+    MOST_CHARTS,
+    ORDER,
+    STARTED,
+    SWEEP,
+    TO_TARGET,
+    TRACKED,
+)
 
 TAG = "mlflow.sharedViewState.{}"  # of the experiment
 LATEST_SWEEP, ALL_RUNS = "wpcg-latest-sweep", "wpcg-all-runs"
@@ -60,6 +70,7 @@ def view(client: MlflowClient, work: Work) -> dict[str, Any]:
     condition = f"tags.`{SWEEP}` = '{work.sweep}'" if work.sweep else ""
     sample = client.search_runs([work.experiment], condition, max_results=SAMPLE)
     charted = [run for run in sample if work.sweep or SWEEP not in run.data.tags]
+    parent = client.get_run(work.sweep).data.tags if work.sweep else {}
     return {
         # In the order of start times MLflow folds a sweep's runs under it, and charts none.
         "orderByKey": f"tags.`{ORDER}`" if work.sweep else "attributes.start_time",
@@ -67,13 +78,22 @@ def view(client: MlflowClient, work: Work) -> dict[str, Any]:
         "searchFilter": condition,
         "runsHiddenMode": "SHOW_ALL" if work.sweep else "FIRST_10_RUNS",
         "runsVisibilityMap": {work.sweep: False} if work.sweep else {},  # the parent has no curve
-    } | _charts({name for run in charted for name in run.data.metrics}, bool(work.sweep))
+    } | _charts(charted, bool(work.sweep), json.loads(parent.get(AGAINST, "[]")))
 
 
-def _charts(metrics: Collection[str], sweep: bool) -> dict[str, Any]:
+def _charts(runs: Sequence[Run], sweep: bool, against: Sequence[str]) -> dict[str, Any]:
     """Only of the metrics that the runs have, so that none is left empty."""
+    metrics = {name for run in runs for name in run.data.metrics}
+    sections: dict[str, list[dict[str, Any]]] = {}
+    if against:
+        number, *own = against
+        names = [*(name for name in own if name in metrics), *TO_TARGET.values()]
+        sections[f"Against {number}"] = [_scatter(number, name) for name in names]
+    tracked = (name for run in runs for name in json.loads(run.data.tags.get(TRACKED, "[]")))
+    if own := [name for name in dict.fromkeys(tracked) if name in metrics][:MOST_CHARTS]:
+        sections["Your metrics"] = [_line(name, "linear") for name in own]
     errors = [name for name in (*LEADING, *STAND_INS) if name in metrics][: len(LEADING)]
-    sections = {"Errors": [_line(name, "log") for name in errors]}
+    sections["Errors"] = [_line(name, "log") for name in errors]
     sections["Errors"] += [_line("objective", "linear")] * (GAP not in errors)
     if sweep:
         bars = [{"type": "BAR", "metricKey": name} for name in TO_TARGET.values()]
@@ -91,6 +111,11 @@ def _charts(metrics: Collection[str], sweep: bool) -> dict[str, Any]:
             for j, chart in enumerate(charts)
         ],
     }
+
+
+def _scatter(param: str, metric: str) -> dict[str, Any]:
+    axes = {"xaxis": {"type": "PARAM", "key": param}, "yaxis": {"type": "METRIC", "key": metric}}
+    return {"type": "SCATTER", "runsCountToCompare": 1000} | axes
 
 
 def _line(metric: str, scale: str) -> dict[str, Any]:

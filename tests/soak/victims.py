@@ -7,6 +7,7 @@ since its first lock, in changes to files, or in the SQL statements that its MLf
 import os
 import signal
 import sys
+import threading
 import time
 import traceback
 from contextlib import suppress
@@ -15,6 +16,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 from sqlalchemy import Engine, event
+from tqdm import auto, tqdm
 
 from wpcg.cli.main import main
 from wpcg.pipeline.tracking import tracker, worker
@@ -65,6 +67,8 @@ class Victim:
         self._out = os.open(self.log, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o644)
         for stream in (1, 2):
             os.dup2(self._out, stream)
+        for bar in (tqdm, auto.tqdm):  # forks share its own lock, and a victim may die holding it
+            bar.set_lock(threading.RLock())
         mirror = ForkedWorker(self._watch_sql)
         tracker.subprocess = SimpleNamespace(Popen=lambda *_, **__: mirror, PIPE=0, DEVNULL=0)
         sys.addaudithook(self._watch_files)

@@ -1,15 +1,18 @@
 """The jobs of a sweep, each checked before any of them runs."""
 
 import re
+import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from omegaconf import DictConfig
 
 from wpcg.core.errors import InputError
 from wpcg.core.problem import Problem
 from wpcg.diagnostics.ranking import is_seed, label
+from wpcg.pipeline import console
 from wpcg.pipeline.config.compose import activate, choices_of, plain_errors, settings_of
 from wpcg.pipeline.config.hydra_internals import Hydra
 from wpcg.pipeline.config.overrides import split
@@ -20,6 +23,8 @@ from wpcg.pipeline.record.folders import Record
 from wpcg.pipeline.task import job_key
 from wpcg.solvers.choice import check_solver
 
+QUIET_SECONDS = 5.0  # between two lines on the progress of a check
+T = TypeVar("T")
 _PLAIN_SEED = re.compile(r"seed=\d{1,9}")  # which no check refuses
 
 
@@ -45,7 +50,8 @@ class Plan:
     def add(self, batch: Sequence[Sequence[str]]) -> bool:
         """Check the jobs that are new. False if none is."""
         new: dict[str, tuple[Settings, Record]] = {}
-        for typed in (tuple(o) for o in batch if tuple(o) not in self._keys):
+        unseen = dict.fromkeys(tuple(o) for o in batch if tuple(o) not in self._keys)
+        for typed in _counted(unseen, "jobs"):
             with plain_errors(self.hydra, self.master.hydra.job.config_name, typed):
                 overrides = self.loader.applicable(self.master, typed)
                 self._keys[typed] = key = job_key(overrides)
@@ -89,7 +95,7 @@ class Plan:
                 unseeded = {k: v for k, v in settings.problem.items() if not is_seed(k)}
                 problems.setdefault(digest(unseeded), {})[key] = settings
         found: dict[str, str | None] = {}
-        for name, group in problems.items():
+        for name, group in _counted(problems.items(), "problems against their solvers"):
             pairs = {key: digest(name, settings.solver) for key, settings in group.items()}
             if unknown := {p: group[key] for key, p in pairs.items() if p not in self._refusals}:
                 problem = built(next(iter(unknown.values())))
@@ -105,6 +111,16 @@ class Plan:
         for job, own in zip(jobs, values, strict=True):
             job["values"] = {key: own.get(key) for key in self.swept}
             job["name"] = label(job["values"]) or " ".join(job["choices"].values())
+
+
+def _counted(items: Collection[T], what: str) -> Iterator[T]:
+    """The items, with a line now and then. Unlike a bar, that also suits a cluster's log."""
+    spoke = time.monotonic()
+    for done, item in enumerate(items):
+        if done and time.monotonic() - spoke >= QUIET_SECONDS:
+            console.say(f"Checked {done:,} of {len(items):,} {what}...")
+            spoke = time.monotonic()
+        yield item
 
 
 def built(settings: Settings) -> Problem | None:

@@ -15,6 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from wpcg.core.errors import InputError
+from wpcg.pipeline.config.combinations import Combinations
 from wpcg.pipeline.config.compose import choices_of, compose
 from wpcg.pipeline.config.hydra_internals import Hydra, get_overrides_dirname
 from wpcg.pipeline.config.settings import GROUPS
@@ -45,11 +46,11 @@ def typed_overrides(hydra_node: Any) -> list[str]:
 
 
 class SweepLoader:
-    """Hydra's config loader, composing each choice of groups once and setting values on a copy."""
+    """Hydra's config loader, composing each option once and setting values on a copy."""
 
     def __init__(self, loader: Any) -> None:
         self.loader = loader
-        self._bases: dict[tuple[str, ...], DictConfig] = {}
+        self._bases = Combinations(loader)
         self._plain: dict[int, DictConfig | None] = {}  # by the id of a base
         self._offered: dict[str, bool] = {}  # by key: whether any swept option has it
         self._is_group = lru_cache(None)(loader.repository.group_exists)
@@ -131,9 +132,7 @@ class SweepLoader:
 
     def _base(self, master: DictConfig, overrides: Sequence[str]) -> DictConfig:
         choices = tuple(o for o in overrides if not self._sets_a_value(_parse(o)))
-        if choices not in self._bases:
-            self._bases[choices] = self.loader.load_sweep_config(master, list(choices))
-        return self._bases[choices]
+        return self._bases.config(master, choices)
 
     def _sets_a_value(self, override: Override) -> bool:
         if override.is_hydra_override():

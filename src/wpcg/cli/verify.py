@@ -1,4 +1,4 @@
-"""``wpcg verify``: rerun a stored run in a scratch folder, and say what differs."""
+"""``wpcg verify``: rerun stored runs in a scratch folder, and say what differs."""
 
 import argparse
 import contextlib
@@ -16,10 +16,12 @@ from wpcg.core.errors import InputError, check_positive
 from wpcg.pipeline import console, signals
 from wpcg.pipeline.config.settings import Settings
 from wpcg.pipeline.config.size import check_yaml
+from wpcg.pipeline.config.sources import config_folder
 from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders
 from wpcg.pipeline.record.files import digest, flatten, read_json
 from wpcg.pipeline.record.folders import Record
+from wpcg.pipeline.study import Study
 
 if TYPE_CHECKING:
     from wpcg.pipeline.runner import Ending
@@ -35,20 +37,59 @@ def main(argv: Sequence[str]) -> int:
         description="Rerun a run from its stored config and compare. The config names Python code "
         "to run, so verify only folders that you trust.",
     )
-    parser.add_argument("run_dir")
+    parser.add_argument("run_dir", help="a run's folder, or a sweep's or an output folder for all")
     parser.add_argument("moved", nargs="*", metavar="problem.KEY=PATH", help="a file's new place")
     parser.add_argument("--tolerance", type=float, help=f"relative, for every number ({TOLERANCE})")
+    parser.add_argument("--config-dir", "-cd", metavar="DIR", help="where your modules are")
     args = parser.parse_intermixed_args(argv)
     if args.tolerance is not None:
         check_positive("--tolerance", args.tolerance, zero=True)
+    if args.config_dir is not None:
+        args.config_dir = config_folder(args.config_dir)
     folder = Path(args.run_dir).expanduser().resolve()
-    stored = folders.read_summary(folder)
+    runs = {} if (folder / folders.SUMMARY).is_file() else _runs_in(folder)
+    if runs and folder not in runs:
+        return _verify_all(runs, args)
+    return _verify(folder, args)
 
+
+def _runs_in(root: Path) -> dict[Path, str]:
+    """The runs at or below a folder, and those that its sweeps name, each with a name."""
+    runs: dict[Path, str] = {}
+    for folder in folders.find_folders(root) if root.is_dir() else ():
+        if not (folder / folders.SWEEP).is_file():
+            runs.setdefault(folder, folder.name)
+            continue
+        for job in folders.read_versioned(folder / folders.SWEEP)["jobs"]:
+            run = folders.read_job(folder, job["number"])["folder"]
+            runs[run or folders.job_folder(folder, job["number"])] = job["name"]
+    return runs
+
+
+def _verify_all(runs: Mapping[Path, str], args: argparse.Namespace) -> int:
+    failed = []
+    for number, (folder, name) in enumerate(runs.items(), 1):
+        console.say(f"[{number}/{len(runs)}] {name} ({console.near(folder)})")
+        try:
+            status = _verify(folder, args)
+        except InputError as error:
+            console.say(f"Not verified: {error}")
+            status = 1
+        failed += [name] * status
+        console.say("")
+    console.say(f"{len(runs) - len(failed)} of {len(runs)} runs verified.")
+    if failed:
+        _show("failed", failed, "")
+    return int(bool(failed))
+
+
+def _verify(folder: Path, args: argparse.Namespace) -> int:
+    stored = folders.read_summary(folder)
     faults = {"files": [*folders.changed_files(folder), *stored.get("missing", {}).values()]}
     _show("files", faults["files"], f"intact{_unlisted(folder, stored)}")
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
-            ending = _rerun(folder, stored, args.moved, scratch)
+            ending = _rerun(folder, stored, args, scratch)
             if signals.received or (ending.status == "interrupted" and not ending.result):
                 raise KeyboardInterrupt
             if ending.status == "failed" or not ending.folder:
@@ -79,28 +120,29 @@ def _unlisted(folder: Path, stored: Record) -> str:
     return f"; not checked, having no checksum: {', '.join(shown)}" if shown else ""
 
 
-def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> "Ending":
+def _rerun(folder: Path, stored: Record, args: argparse.Namespace, scratch: str) -> "Ending":
     from wpcg.pipeline.runner import Runner, enter
 
     check_yaml(text := (folder / folders.CONFIG).read_bytes(), folders.CONFIG)
     config = yaml.safe_load(text)
     if digest(config) != digest(stored["config"]):
         raise InputError(f"{folders.CONFIG} and {folders.SUMMARY} hold different configs.")
-    for word in moved:
+    origin, before = read_json(folder / folders.PROVENANCE), sys.path[:]
+    study = Study.around(folder, origin, config["output_dir"], args.config_dir)
+    config["problem"] |= study.files(config["problem"])
+    for word in args.moved:
         key, equals, path = word.removeprefix("problem.").partition("=")
         if not (equals and isinstance(config["problem"].get(key), str)):
             raise InputError(f"{word} does not name a file of the problem, as problem.data=PATH.")
         config["problem"][key] = str(Path(path).expanduser().resolve())
-    origin, before = read_json(folder / folders.PROVENANCE), sys.path[:]
     # The first release understated the limit of a run with a set step.
     needed = stored["iterations"] + (stored["status"] == "diverged")
     limit = needed if stored["status"] == "interrupted" else max(needed, stored["iteration_limit"])
     try:
         with contextlib.chdir(Path.cwd()):
-            enter(origin)
-            sys.path.append(str(Path.cwd()))  # the folder it was run from may have moved
+            enter(study.places())
             settings = replace(
-                Settings.parse(config),
+                _settings(config),
                 iterations=limit,
                 threads=stored["threads"],
                 output_dir=scratch,
@@ -113,6 +155,18 @@ def _rerun(folder: Path, stored: Record, moved: Sequence[str], scratch: str) -> 
             return Runner(settings, stored["choices"], {}, until=until, **quiet).run()
     finally:
         sys.path[:] = before
+
+
+def _settings(config: Record) -> Settings:
+    try:
+        return Settings.parse(config)
+    except InputError as error:
+        if not isinstance(missing := error.__cause__, ModuleNotFoundError):
+            raise
+        raise InputError(
+            f"{error} If {missing.name} is a module of the study, name its folder with "
+            "--config-dir DIR; if it is a package, install it."
+        ) from error
 
 
 def _compare(folder: Path, again: Path, tolerance: float | None) -> dict[str, list[str]]:

@@ -19,7 +19,7 @@ from wpcg.pipeline.config.help import help_text
 from wpcg.pipeline.config.hydra_internals import Hydra, get_args_parser
 from wpcg.pipeline.config.overrides import is_sweep, prepare
 from wpcg.pipeline.config.settings import Destination
-from wpcg.pipeline.config.sources import create_hydra
+from wpcg.pipeline.config.sources import create_hydra, import_path
 from wpcg.pipeline.config.sweep_loader import master_config
 from wpcg.pipeline.single import SingleRun
 from wpcg.pipeline.tracking.tracker import Trackers
@@ -69,18 +69,17 @@ def run(argv: Sequence[str], trackers: Trackers) -> CommandResult:
 def _session(args: argparse.Namespace) -> Iterator[tuple[Hydra, dict[str, Any]]]:
     """Hydra, and where the command was typed. The user's modules can be imported meanwhile."""
     given = {"--config-dir": args.config_dir, "--config-path": args.config_path}
-    homes = {flag: Path(name).expanduser().resolve() for flag, name in given.items() if name}
-    flags = [str(word) for pair in homes.items() for word in pair]
+    homes = [Path(name).expanduser().resolve() for name in given.values() if name]
+    flags = [word for pair in given.items() if pair[1] for word in pair]  # as typed: they may move
     flags += ["--config-name", args.config_name] if args.config_name else []
-    places = [Path.cwd(), *(p for h in homes.values() for p in (h, h / "problem", h.parent))]
-    import_path = list(dict.fromkeys(map(str, places)))
+    places = list(dict.fromkeys([str(Path.cwd()), *import_path(homes)]))
     before = sys.path[:]
-    sys.path.extend(import_path)  # last, so that a user's random.py hides nothing
+    sys.path.extend(places)  # last, so that a user's random.py hides nothing
     version.setbase("1.3")
     GlobalHydra.instance().clear()
     try:
         hydra = create_hydra(args.config_dir, args.config_path)
-        yield hydra, {"cwd": str(Path.cwd()), "import_path": import_path, "flags": flags}
+        yield hydra, {"cwd": str(Path.cwd()), "import_path": places, "flags": flags}
     finally:
         GlobalHydra.instance().clear()
         sys.path[:] = before

@@ -199,7 +199,7 @@ class Runner:
             outputs.assess(result, settings.uncertainty, self.warn)
         if result.checkpoint and result.status in ("max_iterations", "interrupted"):
             storage.save_checkpoint(folder, result.checkpoint, self._record["attempt"])
-        files = outputs.tables(job, result, self.warn) | self._inputs()
+        files = outputs.tables(job, result, self.warn) | self._inputs(folder)
         if settings.animate and result.status != "interrupted":
             files |= outputs.animation(folder, job, result, self.warn)
         lines = [*(f"Warning: {w}" for w in self.warnings), result.message]
@@ -237,12 +237,12 @@ class Runner:
         ending.data_hash = folders.read_summary(folder)["data_hash"]
         return ending
 
-    def _inputs(self) -> dict[str, bytes]:
+    def _inputs(self, folder: Path) -> dict[str, bytes]:
         known = {key: self._record.get(key) for key in ("threads", "data_hash", "code")}
         facts = provenance.environment() | known | {"seed": self.settings.seed} | self.origin
         return {
             folders.CONFIG: outputs.to_yaml(self.settings.as_dict()),
-            folders.PROVENANCE: to_json(facts),
+            folders.PROVENANCE: to_json(facts | {"folder": folder}),
         }
 
     def _interrupted(self, folder: Path) -> Ending:

@@ -6,6 +6,7 @@ import io
 import os
 import re
 import sys
+from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -19,9 +20,11 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from wpcg.core.errors import InputError
+from wpcg.pipeline import console
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.hydra_internals import ConfigSearchPathImpl, FileConfigSource, Hydra
 from wpcg.pipeline.config.overrides import NAMES, PATHS
+from wpcg.pipeline.config.settings import GROUPS
 from wpcg.pipeline.config.size import check, check_graph, check_yaml
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -44,8 +47,8 @@ def create_hydra(config_dir: str | None = None, config_path: str | None = None) 
     search = ConfigSearchPathImpl()
     search.append("hydra", f"text://{_HYDRA}")
     if config_dir:
-        search.append(_USER, f"text://{_folder(config_dir)}")
-    search.append("main", f"text://{_folder(config_path) if config_path else CONF}")
+        search.append(_USER, f"text://{config_folder(config_dir)}")
+    search.append("main", f"text://{config_folder(config_path) if config_path else CONF}")
     if config_path:
         search.append("wpcg", f"text://{CONF}")
     for plugin in plugins.discover(SearchPathPlugin):
@@ -54,7 +57,12 @@ def create_hydra(config_dir: str | None = None, config_path: str | None = None) 
     return Hydra.create_main_hydra2("wpcg", search)
 
 
-def _folder(name: str) -> Path:
+def import_path(homes: Iterable[Path]) -> list[str]:
+    """Where a user's modules may lie: in a config folder, in its groups' folders, or beside it."""
+    return [str(p) for home in homes for p in (home, *(home / g for g in GROUPS), home.parent)]
+
+
+def config_folder(name: str) -> Path:
     if not (path := Path(name).expanduser()).is_dir():
         raise InputError(f"The config folder {name} does not exist.")
     return path.resolve()
@@ -200,7 +208,7 @@ def _sanitized(value: Any, key: str, file: Path, homes: tuple[Path, ...]) -> Any
 def _located(name: str, homes: tuple[Path, ...]) -> str:
     """A path as it is if it exists, else with forward slashes, else beside the YAML file."""
     forward = name if sys.platform == "win32" else name.replace("\\", "/")
-    for candidate in (name, forward, *(str(home / forward) for home in homes)):
+    for candidate in (name, forward, *(console.near(home / forward) for home in homes)):
         if os.path.isfile(candidate):  # noqa: PTH113 (pathlib raises on an over-long name)
             return candidate
     return forward

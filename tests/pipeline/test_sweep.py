@@ -71,7 +71,7 @@ def test_the_page_stands_alone_and_each_winner_has_figures_in_mlflow(cli):
     links = re.findall('(?:src|href)="(.*?)"', (sweep / "index.html").read_text(encoding="utf-8"))
     assert all(link.startswith("data:") for link in links)
     embedded = {base64.b64decode(link.partition(",")[2]) for link in links} - {b""}
-    assert embedded and embedded == {path.read_bytes() for path in sweep.glob("figures/*")}
+    assert embedded and embedded == {path.read_bytes() for path in sweep.glob("figures/*.png")}
 
     board = Dashboard()
     drawn = [r for r in board.runs if "figures/marginals.png" in board.files(r, "figures")]

@@ -11,7 +11,7 @@ from wpcg.core.errors import InputError
 from wpcg.diagnostics import scaling
 from wpcg.diagnostics.ranking import Ranking, Trial, rank
 from wpcg.driver.job import Outline
-from wpcg.pipeline import console, rerun, signals, winners
+from wpcg.pipeline import console, paper, rerun, signals, winners
 from wpcg.pipeline.jobs import job_of
 from wpcg.pipeline.record import folders, outputs
 from wpcg.pipeline.record.files import digest, write_files
@@ -206,6 +206,7 @@ def _write(
                     table[key] = pd.to_numeric(table[key])
         tables[RUNS] = load_runs(folder)
         write_files(folder, {name: outputs.to_csv(table) for name, table in tables.items()})
+        paper.write_table(folder, rankings, LEGEND)
     pictures, leading = {}, []
     if figures:
         from wpcg.plots import style, sweep
@@ -213,9 +214,10 @@ def _write(
         leading = sweep.leading(rankings)
         for name, draw in sweep.figures(rankings).items():
             with outputs.optional(f"The sweep's figure {name}", warn):
-                png = style.png(draw())
+                png = style.png(figure := draw())
                 write_files(folder / folders.FIGURES, {f"{name}.png": png})
                 pictures[name] = png, sweep.CAPTIONS[name.partition("-")[0]]
+                paper.write_panels(folder, name, figure)
     with outputs.optional("The sweep's page", warn):
         from wpcg.pipeline import pages
 

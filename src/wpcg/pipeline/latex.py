@@ -79,9 +79,9 @@ def _character(c: str) -> str:
         return _ESCAPES[c]
     if c.isspace() or c.isascii():
         return c if c.isprintable() else " "
-    base, *marks = plain = unicodedata.normalize("NFKD", c)
-    if base.isascii() and base.isalpha() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
+    plain = unicodedata.normalize("NFKD", c)
+    if plain[0].isascii() and plain[0].isalpha() and plain[1:] in _ACCENTS:
+        return f"\\{_ACCENTS[plain[1:]]}{{{plain[0]}}}"
     if plain == c or any(map(unicodedata.combining, plain)):
         return f"{{[U+{ord(c):04X}]}}"
     level = re.match("<(super|sub)>", unicodedata.decomposition(c))

@@ -11,7 +11,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import LogFormatter, MaxNLocator
+from matplotlib.ticker import LogFormatter, LogLocator, MaxNLocator
 
 from wpcg.diagnostics import scaling
 from wpcg.diagnostics.ranking import Ranking, Setting, Spread, Trial, is_numeric, label
@@ -229,7 +229,9 @@ def _slope(line: scaling.Scaling) -> str:
     law = line.law()
     if math.isnan(law.slope):
         return ""
-    return f": slope {law.slope:z.2f}" + ", a poor fit" * (law.misfit > scaling.POOR_FIT)
+    return f": iterations' slope {law.slope:z.2f}" + ", a poor fit" * (
+        law.misfit > scaling.POOR_FIT
+    )
 
 
 def _short(line: scaling.Scaling) -> list[float]:
@@ -245,7 +247,8 @@ def _show_costs(
     for line, color in zip(lines, colors, strict=True):
         short, law, top = _short(line), line.law(measure), axes.get_xaxis_transform()
         axes.plot(short, [0.96] * len(short), "^", transform=top, color=color)
-        if line.law().misfit <= scaling.POOR_FIT:
+        counts = {s.iterations.median for s in line.fitted}
+        if line.law().misfit <= scaling.POOR_FIT and len(counts) > 1:
             straight = True
             if measure == "iterations":
                 x = np.geomspace(*(line.fitted[k].number(line.key) for k in (0, -1)))
@@ -254,6 +257,12 @@ def _show_costs(
     if straight and all(s.number(k) > 0 and getattr(s, measure).least > 0 for k, s in settings):
         axes.set(xscale="log", yscale="log")
         axes.autoscale(axis="y")
+        if (ratio := np.divide(*axes.get_ylim()[::-1])) < 1e3:  # or the decades are ticks enough
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if ratio > 5 else "all"))
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.minorticks_off()
+    else:
+        axes.set_ylim(0, 1.1 * axes.get_ylim()[1])
 
 
 def _mark_unconverged(axes: Axes, group: list[Setting], key: str, name: str, color: str) -> None:
@@ -261,7 +270,8 @@ def _mark_unconverged(axes: Axes, group: list[Setting], key: str, name: str, col
     if bad := [s.number(key) for s in group if not all(t.usable for t in s.trials)]:
         top = axes.get_xaxis_transform()
         axes.plot(bad, [0.96] * len(bad), transform=top, **_mark(True, color))
-    if short := [s for s in group if any(t.status == "max_iterations" for t in s.trials)]:
+    short = [s for s in group if any(t.status == "max_iterations" for t in s.trials)]
+    if short and name not in COSTS:  # a cost holds whatever came after the target
         x, y = [s.number(key) for s in short], [_final(s, name)[0] for s in short]
         axes.plot(x, y, **_mark(False, color))
 

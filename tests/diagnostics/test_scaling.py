@@ -78,6 +78,8 @@ def test_without_a_common_error_each_value_has_its_own_least_objective():
         row["objective"] += 100
     (ranking,) = rank(trials, 1e-3)
     assert [s.iterations.median for s in ranking.settings] == [10, 10]
+    trials[1].status = "max_iterations"
+    assert "no convergence at 2" in scaling.records([ranking])[0]["caveat"]
 
 
 def test_two_numbers_of_the_problem_each_get_slopes():

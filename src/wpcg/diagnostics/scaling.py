@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import linear_regression, variance
 from typing import Any, NamedTuple
 
-from wpcg.diagnostics.ranking import Ranking, Setting, brief, grouped, label, listed
+from wpcg.diagnostics.ranking import GAP, Ranking, Setting, brief, grouped, label, listed
 
 POOR_FIT = 1.25  # a median this many times above or below the line is more than rounding
 FEW = 5  # iterations: a smaller count may be rounded up by a third or more
@@ -45,6 +45,7 @@ class Scaling:
 
     key: str
     settings: list[Setting]
+    metric: str
 
     @property
     def values(self) -> dict[str, str | None]:
@@ -75,6 +76,9 @@ class Scaling:
             parts.append("too few values" if math.isnan(law.slope) else "only two values")
         if any(setting.iterations.median < FEW for setting in self.fitted):
             parts.append(f"coarse: counts below {FEW}")
+        short = [s for s in self.fitted if all(t.status != "converged" for t in s.trials)]
+        if short and self.metric == GAP:  # the least F found is then above F*, and met too soon
+            parts.append(f"F* unknown and no convergence at {listed(self._words(short))}")
         if law.misfit > POOR_FIT:
             parts.append(f"no power law: off by a factor of up to {law.misfit:.2g}")
         return "; ".join(parts)
@@ -119,7 +123,7 @@ def along(ranking: Ranking, key: str) -> list[Scaling]:
     having = [s for s in ranking.settings if s.values[key] is not None]
     having.sort(key=lambda setting: setting.number(key))
     others = [other for other in ranking.settings[0].values if other != key]
-    return [Scaling(key, settings) for settings in grouped(having, others)]
+    return [Scaling(key, settings, ranking.metric) for settings in grouped(having, others)]
 
 
 def scalings(ranking: Ranking) -> list[Scaling]:

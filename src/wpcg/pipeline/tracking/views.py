@@ -70,7 +70,9 @@ def view(client: MlflowClient, work: Work) -> dict[str, Any]:
     condition = f"tags.`{SWEEP}` = '{work.sweep}'" if work.sweep else ""
     sample = client.search_runs([work.experiment], condition, max_results=SAMPLE)
     charted = [run for run in sample if work.sweep or SWEEP not in run.data.tags]
-    parent = client.get_run(work.sweep).data.tags if work.sweep else {}
+    own = f"attributes.run_id = '{work.sweep}'"  # a search, since the parent may be gone
+    parents = client.search_runs([work.experiment], own) if work.sweep else []
+    against = [name for run in parents for name in json.loads(run.data.tags.get(AGAINST, "[]"))]
     return {
         # In the order of start times MLflow folds a sweep's runs under it, and charts none.
         "orderByKey": f"tags.`{ORDER}`" if work.sweep else "attributes.start_time",
@@ -78,7 +80,7 @@ def view(client: MlflowClient, work: Work) -> dict[str, Any]:
         "searchFilter": condition,
         "runsHiddenMode": "SHOW_ALL" if work.sweep else "FIRST_10_RUNS",
         "runsVisibilityMap": {work.sweep: False} if work.sweep else {},  # the parent has no curve
-    } | _charts(charted, bool(work.sweep), json.loads(parent.get(AGAINST, "[]")))
+    } | _charts(charted, bool(work.sweep), against)
 
 
 def _charts(runs: Sequence[Run], sweep: bool, against: Sequence[str]) -> dict[str, Any]:

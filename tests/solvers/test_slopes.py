@@ -183,3 +183,12 @@ def test_a_cloud_has_no_gradient_of_its_entropy(solver):
 def test_grid_does_not_guess_the_pressure_at_a_limit():
     problem = wpcg.Problem([wpcg.Block("x", internal=wpcg.Congestion(1.0))], well)
     assert slopes(problem, wpcg.Grid()) is None
+
+
+def test_greedy_gets_past_a_slope_that_is_only_discretisation():
+    def potential(a, b, c):
+        return (a.exp() - 2 * a + b * b / 2 + 0.3 * a * b + c + 0.05 * (c - b) ** 2).sum(-1)
+
+    blocks = [wpcg.Block("a"), wpcg.Block("b"), wpcg.Block("c", bounds=(0, None))]
+    result = wpcg.minimize(wpcg.Problem(blocks, potential), wpcg.Greedy(), iterations=25)
+    assert result.status == "converged"

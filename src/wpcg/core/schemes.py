@@ -118,13 +118,25 @@ class Permutation(Scheme):
 
 @dataclass(frozen=True)
 class Greedy(Scheme):
-    """Gauss-Southwell: m times, the block of the steepest slope steps. It is not in the paper."""
+    """Gauss-Southwell: m times, the block of the steepest slope steps. It is not in the paper.
+
+    A block's slope cannot fall below the error of its discretisation. So if one block takes every
+    step of an iteration and the last leaves its slope as it was, the next iteration is sequential.
+    """
 
     name = "greedy"
 
     def choose(self, view: View) -> Iterable[Sequence[int]]:
+        if view.memory.get("stalled"):
+            view.memory["stalled"] = False
+            yield from ((j,) for j in range(view.blocks))
+            return
+        chosen = set()
         for _ in range(view.blocks):
-            yield (int(view.slopes().argmax()),)
+            chosen.add(j := int((slopes := view.slopes()).argmax()))
+            yield (j,)
+        alone = len(chosen) == 1
+        view.memory["stalled"] = alone and math.isclose(view.slopes()[j], slopes[j], rel_tol=0.01)
 
 
 def checked_group(chosen: Any, m: int) -> tuple[int, ...]:

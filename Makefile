@@ -43,7 +43,8 @@ sweep-seeds: $(VENV)/.installed ## The same over three seeds, with the spread
 	@$(SWEEP) $(SCHEMES) seed=0,1,2 $(ARGS)
 
 sweep-solvers: $(VENV)/.installed ## Rank the solvers on each of three problems
-	@$(SWEEP) problem=gaussian,pima,species solver=quantile,grid,kernel,sde $(ARGS)
+	@$(SWEEP) problem=gaussian,pima,species "problem.mean=[1,-1,0]" \
+		solver=quantile,grid,kernel,sde $(ARGS)
 
 ui: $(VENV)/.installed ## Open the MLflow dashboard on the latest sweep
 	@$(BIN)/wpcg ui "$(OUTPUT_DIR)" $(ARGS)

@@ -251,7 +251,8 @@ def _show_costs(
         if line.law().misfit <= scaling.POOR_FIT and len(counts) > 1:
             straight = True
             if measure == "iterations":
-                x = np.geomspace(*(line.fitted[k].number(line.key) for k in (0, -1)))
+                ends = [setting.number(line.key) for setting in line.fitted]
+                x = np.geomspace(ends[0], ends[-1])
                 axes.plot(x, np.exp(law.intercept + law.slope * np.log(x)), ":", color=color)
     settings = [(line.key, s) for line in lines for s in line.settings]
     if straight and all(s.number(k) > 0 and getattr(s, measure).least > 0 for k, s in settings):

@@ -31,6 +31,7 @@ evolve:  # follow the flow in time, in place of seeking its equilibrium
 device: cpu  # any torch device
 dtype: float64  # or float32
 threads: null  # null leaves it to torch and the launcher
+workers: null  # processes that share a group's blocks; null is 1, or under torchrun its ranks
 tags: {}  # your own labels: +tags.name=value
 
 output_dir: outputs  # holds the run folders and the MLflow store

@@ -18,6 +18,7 @@ from .core.energies import Entropy as Entropy
 from .core.energies import PorousMedium as PorousMedium
 from .core.errors import DivergenceError as DivergenceError
 from .core.errors import InputError as InputError
+from .core.errors import WorkerError as WorkerError
 from .core.errors import WpcgWarning as WpcgWarning
 from .core.fields import Field as Field
 from .core.fields import FunctionField as FunctionField

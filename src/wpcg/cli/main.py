@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 import wpcg
-from wpcg.core.errors import InputError
+from wpcg.core.errors import InputError, WorkerError
 from wpcg.pipeline import console, signals, startup, streams
 
 COMMANDS = {  # each is the function `main` of the module of its name
@@ -43,6 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except InputError as error:
         console.say(f"Error: {error}", error=True)
         return 2
+    except WorkerError as error:
+        console.say(f"Error: {error}", error=True)
+        return 1
     except OSError as error:
         console.say(f"Error: {console.explain(error)}", error=True)
         return 1

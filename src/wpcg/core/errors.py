@@ -4,6 +4,7 @@ import math
 import sys
 import warnings
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -12,6 +13,12 @@ class InputError(ValueError):
 
 class DivergenceError(ArithmeticError):
     """Raised inside an iteration that cannot go on; the run ends ``diverged`` with this reason."""
+
+
+class WorkerError(RuntimeError):
+    """A worker was lost. ``checkpoint`` is the run's last whole iteration, to resume from."""
+
+    checkpoint: Any = None
 
 
 class WpcgWarning(UserWarning):

@@ -15,6 +15,11 @@ def seeded(seed: int, *stream: int) -> torch.Generator:
     return torch.Generator().manual_seed(int(state))
 
 
+def copied(generator: torch.Generator) -> torch.Generator:
+    """A generator that will draw what this one would."""
+    return torch.Generator().set_state(generator.get_state())
+
+
 def child_seed(generator: torch.Generator) -> int:
     """A seed for code that takes no generator."""
     return int(torch.randint(2**31 - 1, (), generator=generator))

@@ -91,6 +91,7 @@ class Solver(ABC):
     default_iterations: ClassVar[int] = 500
     set_step_iterations: ClassVar[int | None] = None  # the default under a set τ, if it differs
     forward_backward: ClassVar[bool] = False  # whether ``step`` honours ``Move.explicit``
+    batched: ClassVar[bool] = False  # whether ``step`` needs a whole group, so workers cannot help
     estimates: ClassVar[tuple[str, ...]] = ()  # metrics that it can only estimate
     supports: ClassVar[frozenset[str]] = frozenset()  # of ``Problem.features``
 
@@ -107,6 +108,10 @@ class Solver(ABC):
     @abstractmethod
     def objective(self, state: State) -> float:
         """F, or an estimate of it."""
+
+    def generators(self, state: State, move: Move) -> list[torch.Generator] | None:
+        """One for each of ``move.blocks``, if the solver is to choose their random numbers."""
+        return None
 
     def refusal(self, problem: Problem) -> str | None:
         """Why it cannot take the problem, as a clause ("block 'a' has 3 dimensions"), or None."""
@@ -148,6 +153,7 @@ class Acceleration(ABC):
     """What ``step=auto`` puts around a solver's step. Only ``taus`` is required."""
 
     best_responses: ClassVar[bool] = True  # ``taus`` stand for τ = ∞, and so are not logged
+    batched: ClassVar[bool] = False  # as for a ``Solver``
 
     @abstractmethod
     def taus(self, state: State, simultaneous: bool) -> list[float]:

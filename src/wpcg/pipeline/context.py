@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from wpcg.core.errors import WorkerError
 from wpcg.core.problem import Problem
 from wpcg.driver.loop import check_growth
 from wpcg.driver.minimize import minimize
@@ -91,7 +92,7 @@ class RunContext:
         measured = settings.reference != "none" and settings.diagnostics
         if checkpoint:
             self.tell(f"Continuing {console.near(folder)} from iteration {checkpoint.iteration}.")
-        with signals.interruptible():
+        with self._saved_if_a_worker_dies(), signals.interruptible():
             config = settings.problem if settings.reference == "independent" else None
             reference = cached_reference(problem, path, config) if measured else None
             problem.solution = None  # ``reference`` alone decides what w2_sq is measured against
@@ -112,6 +113,17 @@ class RunContext:
         elif measured:
             result.notes.append("This problem has no reference solution, so w2_sq is left out.")
         return result
+
+    @contextmanager
+    def _saved_if_a_worker_dies(self) -> Iterator[None]:
+        try:
+            yield
+        except WorkerError as error:
+            if error.checkpoint:
+                storage.save_checkpoint(
+                    self.stored.folder, error.checkpoint, self.record["attempt"]
+                )
+            raise WorkerError(f"{error} Repeat the command to continue.") from error
 
     def _saver(self) -> Callable[[Checkpoint], None]:
         """What follows each iteration: a frame, now and then a checkpoint, and a chance to stop."""

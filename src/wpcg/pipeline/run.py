@@ -2,7 +2,7 @@
 
 import argparse
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,8 +11,10 @@ from typing import Any
 from hydra import version
 from hydra.core.global_hydra import GlobalHydra
 from hydra.types import RunMode
+from omegaconf import DictConfig
 
 from wpcg.core.errors import InputError
+from wpcg.driver.workers.launch import CLAIMED, launch, variable
 from wpcg.pipeline import console, startup
 from wpcg.pipeline.config.compose import compose, plain, plain_errors
 from wpcg.pipeline.config.help import help_text
@@ -56,13 +58,35 @@ def run(argv: Sequence[str], trackers: Trackers) -> CommandResult:
         with plain_errors():
             destination = Destination.parse(plain(config, keys=("output_dir", "tracking")))
         origin |= {"overrides": overrides}
-        if not many:
-            return CommandResult(*SingleRun(config, destination, origin, trackers).run())
-        tracker = trackers.to(destination)  # now, so that MLflow loads while torch does
-        startup.load_library()
-        from wpcg.pipeline.sweep import run_sweep
 
-        return CommandResult(*run_sweep(hydra, config, destination, origin, tracker))
+        def work() -> CommandResult:
+            if not many:
+                return CommandResult(*SingleRun(config, destination, origin, trackers).run())
+            tracker = trackers.to(destination)  # now, so that MLflow loads while torch does
+            startup.load_library()
+            from wpcg.pipeline.sweep import run_sweep
+
+            return CommandResult(*run_sweep(hydra, config, destination, origin, tracker))
+
+        return _on_first_rank(work, config)
+
+
+def _on_first_rank(work: Callable[[], CommandResult], config: DictConfig) -> CommandResult:
+    """Of several ranks, one does the work and keeps the record. The others are its workers.
+
+    srun also starts tasks that have nothing to do with each other, so there ``workers`` must ask.
+    """
+    if (ranks := launch()) is None:
+        return work()
+    with plain_errors():
+        workers = config.get("workers")
+    if workers == 1 or (workers is None and ranks.launcher == "srun"):
+        with variable(CLAIMED, "1"):
+            return work()
+    from wpcg.driver.workers.ranks import together
+
+    # The others end with 0, or the launcher would kill rank 0 while it logs a failure.
+    return together(ranks, work, lambda _: CommandResult(0))
 
 
 @contextmanager

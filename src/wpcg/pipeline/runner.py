@@ -92,6 +92,8 @@ class Runner:
         self._job, solver = settings.job(problem), options["solver"]
         if not self._job.iterative:
             self.choices, options["iterations"] = self.choices | {"solver": self._job.name}, 0
+            if (settings.workers or 1) > 1:
+                self.warn(f"workers gains nothing in {self._job.name}, which takes no WPCG steps.")
         elif self.choices["solver"] == "auto":
             self.choices = self.choices | {"solver": solver.name}
         if options["iterations"] is None:

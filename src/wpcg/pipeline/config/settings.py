@@ -96,6 +96,7 @@ class Settings(Destination):
     device: str = "cpu"
     dtype: Literal["float64", "float32"] = "float64"
     threads: int | None = None
+    workers: int | None = None
     tags: dict[str, Any] = field(default_factory=dict)
     force: bool = False
     checkpoint_seconds: float = 10.0
@@ -121,6 +122,8 @@ class Settings(Destination):
             check_positive("tolerance", settings.tolerance, zero=True)
         if settings.threads is not None:
             check_count("threads", settings.threads, most=MOST_THREADS)
+        if settings.workers is not None:
+            check_count("workers", settings.workers, most=MOST_THREADS)
         typed: dict[str, Any] = {group: settings._typed(group) for group in GROUPS}
         settings = replace(settings, **typed)
         settings.options()
@@ -177,7 +180,7 @@ class Settings(Destination):
         return (
             {group: self._build(group) for group in GROUPS[1:]}
             | {key: getattr(self, key) for key in plain}
-            | {"inexact": inexact if inexact.size else None}
+            | {"inexact": inexact if inexact.size else None, "workers": self.workers}
         )
 
     def target(self, group: str) -> Callable[..., Any] | None:

@@ -43,8 +43,8 @@ JOB = "job.json"
 HEADER = "header.json"  # inside an .npz file
 DATABASE = "mlflow.db"  # beside the runs and sweeps, with ARTIFACTS
 ARTIFACTS = "artifacts"
-# Keys that say where and how a run is kept, and leave its numbers alone.
-HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking")
+# Keys that say where and how a run is made and kept, and leave its numbers alone.
+HOUSEKEEPING = ("output_dir", "force", "checkpoint_seconds", "figures", "tracking", "workers")
 _BLANK = "0" * 64
 _CHANGED = "has changed since it was written"
 _SUMMARY_KEYS = {

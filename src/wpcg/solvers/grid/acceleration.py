@@ -27,6 +27,8 @@ ROUNDING = 1e-9  # a relative rise of F that is no overshoot
 
 @dataclass(frozen=True)
 class GridAcceleration(Acceleration):
+    batched = True
+
     windows: Callable[[State], Sequence[AdaptiveWindow]]
     tolerance: float
 

@@ -12,6 +12,7 @@ from wpcg.core.errors import check_count, check_positive
 from wpcg.core.fields import interaction_field
 from wpcg.core.marginals import Cloud
 from wpcg.core.problem import Problem
+from wpcg.core.sampling import copied
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.numerics.clouds.density import kde
@@ -96,6 +97,14 @@ class NeuralPaper(Solver):
     def step(self, state: State, move: Move) -> list[Update]:
         pairs = zip(move.blocks, move.taus, strict=True)
         return [self._step(state, j, tau, move) for j, tau in pairs]
+
+    def generators(self, state: State, move: Move) -> list[torch.Generator]:
+        """Each block's weights follow the last block's in the move's own stream."""
+        starts = []
+        for j in move.blocks:
+            starts.append(copied(move.generator))
+            random_layers(state.problem.blocks[j].dim, self.width, self.depth, move.generator)
+        return starts
 
     def _step(self, state: State, j: int, tau: float, move: Move) -> Update:
         block, x = state.problem.blocks[j], state.marginals[j].nodes()[0]

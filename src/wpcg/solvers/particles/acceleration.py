@@ -29,6 +29,8 @@ def equilibrium(swarm: Swarm, accuracy: float) -> Swarm:
 
 @dataclass(frozen=True)
 class ParticlesAcceleration(Acceleration):
+    batched = True
+
     accuracy: float
 
     def taus(self, state: State, simultaneous: bool) -> list[float]:

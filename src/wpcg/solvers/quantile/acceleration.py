@@ -42,6 +42,8 @@ SETBACK = 3.0  # and the watchdog lets no step pass whose error is this many tim
 
 @dataclass(frozen=True)
 class QuantileAcceleration(Acceleration):
+    batched = True
+
     accuracy: float
 
     def taus(self, state: State, simultaneous: bool) -> list[float]:

@@ -50,6 +50,7 @@ class Langevin(Solver):
     name: ClassVar[str] = "sde"
     default_tolerance: ClassVar[float] = 0.0
     default_iterations: ClassVar[int] = 500
+    batched: ClassVar[bool] = True  # the blocks share their random batches
     estimates: ClassVar[tuple[str, ...]] = ("objective", "first_variation_variance")
 
     particles: int = 1000

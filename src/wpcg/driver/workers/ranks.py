@@ -1,0 +1,61 @@
+"""The ranks of torchrun or srun as workers. All run the same program, and rank 0 does its work."""
+
+import itertools
+import os
+import pickle
+from collections.abc import Callable
+from concurrent.futures import Future
+from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
+from typing import TypeVar
+
+import torch.distributed as dist
+
+from wpcg.driver.workers.launch import CLAIMED, Launch, variable
+from wpcg.driver.workers.pickling import Codec
+from wpcg.driver.workers.serve import pickled_error, serve
+from wpcg.driver.workers.team import Team
+from wpcg.driver.workers.wire import MEETING, Wire
+
+T = TypeVar("T")
+
+launched_team: ContextVar[Team | None] = ContextVar("launched_team", default=None)
+_meetings = itertools.count()  # a program may call ``minimize`` many times
+
+
+def together(launch: Launch, work: Callable[[], T], pass_on: Callable[[T], T]) -> T:
+    """Rank 0 does ``work``, with the others as its team. They get ``pass_on`` of its value."""
+    restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
+    store = dist.PrefixStore(f"wpcg/{restart}/{next(_meetings)}", _store(launch))
+    loopback = launch.one_machine and "GLOO_SOCKET_IFNAME" not in os.environ
+    wire = Wire(store, launch.rank, launch.size, loopback)
+    if launch.rank:
+        outcome: T | BaseException = pickle.loads(serve(wire))
+        if isinstance(outcome, BaseException):
+            raise outcome
+        return outcome
+    connected = Future[Wire]()
+    connected.set_result(wire)
+    token = launched_team.set(team := Team(launch.size, connected))
+    try:
+        with variable(CLAIMED, "1"):
+            value = work()
+        last_word = Codec().dumps(pass_on(value))
+    except BaseException as error:
+        team.close(pickled_error(error, Codec()))
+        raise
+    finally:
+        launched_team.reset(token)
+    team.close(last_word)
+    return value
+
+
+@cache
+def _store(launch: Launch) -> "dist.Store":
+    """torchrun's own store. srun has none, so its ranks meet in a file in the working folder."""
+    if launch.launcher == "torchrun":
+        store: dist.Store = next(dist.rendezvous("env://", timeout=MEETING))[0]
+        return store
+    step = "-".join(os.environ.get(f"SLURM_{k}", "0") for k in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
+    return dist.FileStore(str(Path.cwd() / f".wpcg-ranks-{step}"), launch.size)

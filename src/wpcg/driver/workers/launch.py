@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 # Children inherit a launcher's variables. This one tells them that their parent is the rank.
 CLAIMED = "WPCG_RANK_CLAIMED"
+MOST_WORKERS = 1024  # more is a typing slip
 
 
 @dataclass(frozen=True)

@@ -6,22 +6,45 @@ import pickle
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextvars import ContextVar
-from functools import cache
+from dataclasses import replace
+from functools import cache, wraps
 from pathlib import Path
-from typing import TypeVar
+from typing import ParamSpec, TypeVar, cast
 
 import torch.distributed as dist
 
-from wpcg.driver.workers.launch import CLAIMED, Launch, variable
+from wpcg.core.errors import check_count
+from wpcg.core.problem import Problem
+from wpcg.driver.result import Result
+from wpcg.driver.workers.launch import CLAIMED, MOST_WORKERS, Launch, launch, variable
 from wpcg.driver.workers.pickling import Codec
 from wpcg.driver.workers.serve import pickled_error, serve
 from wpcg.driver.workers.team import Team
 from wpcg.driver.workers.wire import MEETING, Wire
 
+P = ParamSpec("P")
 T = TypeVar("T")
 
 launched_team: ContextVar[Team | None] = ContextVar("launched_team", default=None)
 _meetings = itertools.count()  # a program may call ``minimize`` many times
+
+
+def on_ranks(minimize: Callable[P, Result]) -> Callable[P, Result]:
+    """Under a launcher, ``workers`` above 1 joins the ranks, and each returns rank 0's result."""
+
+    @wraps(minimize)
+    def joined(*args: P.args, **kwargs: P.kwargs) -> Result:
+        if (workers := kwargs.get("workers")) is not None:
+            check_count("workers", workers, most=MOST_WORKERS)
+        if workers in (None, 1) or (ranks := launch()) is None:
+            return minimize(*args, **kwargs)
+        result = together(
+            ranks, lambda: minimize(*args, **kwargs), lambda own: replace(own, problem=None)
+        )
+        result.problem = result.problem or cast(Problem, args[0] if args else kwargs["problem"])
+        return result
+
+    return joined
 
 
 def together(launch: Launch, work: Callable[[], T], pass_on: Callable[[T], T]) -> T:

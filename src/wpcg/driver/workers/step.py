@@ -7,11 +7,12 @@ from functools import partial
 
 import torch
 
-from wpcg.core.errors import DivergenceError, warn
+from wpcg.core.errors import DivergenceError, WorkerError, warn
 from wpcg.core.sampling import child_seed, copied, seeded
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
 from wpcg.driver.iteration import Step
+from wpcg.driver.result import Checkpoint, Result
 from wpcg.driver.workers.ranks import launched_team
 from wpcg.driver.workers.serve import Share
 from wpcg.driver.workers.team import LocalTeam, Team
@@ -23,18 +24,14 @@ one_stream: ContextVar[set[str] | None] = ContextVar("one_stream", default=None)
 
 @dataclass
 class Workers:
-    """Those of one run. They start at the first group that they can share.
+    """Those of one run. They start at the first group that they can share."""
 
-    Attributes:
-        count: How many were asked for; None takes the ranks, if the pipeline has joined any.
-        said: The warnings given, which are about speed alone.
-    """
-
-    count: int | None
+    count: int | None  # as asked for; None takes the ranks, if the pipeline has joined any
     start: State
     solver: Solver
-    said: list[str] = field(default_factory=list)
+    _said: list[str] = field(default_factory=list)
     _team: Team | None = None
+    _last: Checkpoint | None = None
     _draws: bool = False  # whether the solver's step has been seen to draw random numbers
     _idle: str | None = None  # why a step was not shared
 
@@ -48,13 +45,24 @@ class Workers:
         """``step``, shared unless it is ``batched``."""
         return partial(self._step, step, batched)
 
-    def close(self) -> None:
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: object) -> None:
         if isinstance(self._team, LocalTeam):
             self._team.close()
+        if isinstance(error, WorkerError):
+            error.checkpoint = self._last
 
-    def warn_if_idle(self) -> None:
+    def keep(self, checkpoint: Checkpoint) -> None:
+        self._last = checkpoint
+
+    def remark(self, result: Result) -> None:
+        """Add the warnings, which are about speed alone, to the run's result."""
         if self.size > 1 and self._team is None and self._idle:
             self._warn(f"The {self.size} workers gained nothing, since {self._idle}.")
+        result.warnings += self._said
+        result.info["streams"] = "block"
 
     def _step(self, step: Step, batched: bool, state: State, move: Move) -> list[Update]:
         if batched or len(move.blocks) == 1:
@@ -117,7 +125,7 @@ class Workers:
         return LocalTeam(self.size)
 
     def _warn(self, message: str) -> None:
-        self.said.append(message)
+        self._said.append(message)
         warn(message)
 
 

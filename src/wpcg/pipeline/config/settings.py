@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 from wpcg.core.errors import InputError, check_count, check_positive
 from wpcg.core.imports import keeping_source
 from wpcg.driver.job import Job
+from wpcg.driver.workers.launch import MOST_WORKERS
 from wpcg.pipeline.config.credentials import hide
 from wpcg.pipeline.config.schema import arguments, unknown_key
 from wpcg.pipeline.jobs import JOBS
@@ -123,7 +124,7 @@ class Settings(Destination):
         if settings.threads is not None:
             check_count("threads", settings.threads, most=MOST_THREADS)
         if settings.workers is not None:
-            check_count("workers", settings.workers, most=MOST_THREADS)
+            check_count("workers", settings.workers, most=MOST_WORKERS)
         typed: dict[str, Any] = {group: settings._typed(group) for group in GROUPS}
         settings = replace(settings, **typed)
         settings.options()

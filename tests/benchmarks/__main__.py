@@ -5,7 +5,7 @@ import importlib
 
 from tests.benchmarks import cases, posteriors
 
-OTHERS = ["species", "particles", "pipeline", "mixed", "suite", "tables", "flows"]
+OTHERS = ["species", "particles", "pipeline", "mixed", "suite", "tables", "flows", "workers"]
 
 parser = argparse.ArgumentParser(prog="make bench ARGS=...", description=__doc__)
 parser.add_argument("names", nargs="*", help=f"any of {', '.join(cases.NAMES + OTHERS)}")

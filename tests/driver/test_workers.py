@@ -3,11 +3,11 @@
 import os
 import socket
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import torch
 from hypothesis import given
@@ -24,6 +24,7 @@ from wpcg.driver.workers.pickling import Codec
 from wpcg.driver.workers.team import LocalTeam, Team
 
 pytestmark = pytest.mark.filterwarnings("ignore::wpcg.WpcgWarning")
+linux = pytest.mark.skipif(not Path("/proc/net").exists(), reason="it reads /proc")
 SMALL = wpcg.NeuralPaper(particles=32, width=8, training_steps=2)
 
 
@@ -46,8 +47,22 @@ def steppers(folder):
 
 
 def alive(pids):
-    found = [p for p in psutil.process_iter(["status"]) if p.pid in pids]
-    return [p.pid for p in found if p.info["status"] != psutil.STATUS_ZOMBIE]
+    def running(pid):
+        with suppress(OSError):
+            return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
+
+    return list(filter(running, pids))
+
+
+def addresses(pid):
+    """Of a process's TCP sockets, as Linux writes them."""
+    own = {str(link.readlink()) for link in Path(f"/proc/{pid}/fd").iterdir()}
+    rows = [
+        line.split()
+        for table in Path("/proc/net").glob("tcp*")
+        for line in table.read_text().splitlines()
+    ]
+    return {row[1].partition(":")[0] for row in rows if f"socket:[{row[9]}]" in own}
 
 
 @pytest.fixture(scope="module")
@@ -84,7 +99,14 @@ CASES = {
     "kernel, accelerated": (logistic, {"solver": wpcg.Kernel(particles=64), "step": "auto"}),
     "neural": (logistic, {"solver": wpcg.Neural(particles=64, width=4, training_steps=2)}),
     "masses": (species, {}),
-    "grid": (wpcg.charged_species, None),
+    "grid": (
+        lambda: wpcg.species(
+            [lambda x: x.square().sum(-1)] * 2,
+            {(0, 1): lambda y: torch.exp(-y.square().sum(-1))},
+            dim=1,
+        ),
+        {"solver": wpcg.Grid()},
+    ),
 }
 
 
@@ -110,14 +132,15 @@ def test_what_a_worker_raises_or_warns_of_reaches_the_caller(borrowed):
         noisy.solve(3, fault="warn")
 
 
+@linux
 @pytest.mark.slow
 def test_workers_talk_over_loopback_alone(borrowed, processes):
     noisy.solve(3)
     for process in processes._processes.values():
-        addresses = {c.laddr.ip for c in psutil.Process(process.pid).net_connections()}
-        assert addresses and addresses <= {"127.0.0.1", "::1"}
+        assert addresses(process.pid) == {"0100007F"}  # 127.0.0.1
 
 
+@linux
 @pytest.mark.slow
 def test_a_killed_worker_ends_the_run_which_then_resumes(tmp_path):
     solver = noisy.Noisy(f"{tmp_path}/stepped", "die")
@@ -199,8 +222,8 @@ def test_verify_repeats_a_run_that_drew_from_one_stream(tmp_path, monkeypatch, c
         older.setattr(shared.Workers, "around", lambda _, step, batched: step)
         older.setattr(shared.Workers, "remark", lambda *_: None)
         assert main(RUN) == 0
-    new = alone()
-    assert support.numbers(old := support.only(support.run_folders())) != new
+    old = support.only(support.run_folders())
+    assert support.numbers(old) != alone()
     for folder in (old, support.only(support.run_folders("alone"))):
         capsys.readouterr()
         assert main(["verify", str(folder)]) == 0
@@ -254,13 +277,14 @@ def test_a_bad_count_is_refused(workers):
         noisy.solve(workers)
 
 
-def test_a_problem_that_cannot_be_sent_is_refused_and_leaves_no_process():
-    lock, before = threading.Lock(), psutil.Process().children()
+def test_a_problem_that_cannot_be_sent_is_refused_and_leaves_no_process(monkeypatch):
+    lock, team = threading.Lock(), LocalTeam(2)
+    monkeypatch.setattr(shared.Workers, "_local_team", lambda _: team)
     problem = noisy.problem()
     problem.evaluate = lambda _: {"locked": lock.locked()}
     with pytest.raises(wpcg.InputError, match=r"cannot be sent to a worker .*lock"):
         wpcg.minimize(problem, solver=noisy.Noisy(), step=0.1, workers=2)
-    assert psutil.Process().children() == before
+    assert team._processes[1].returncode is not None
 
 
 def test_the_problem_is_sent_only_once():

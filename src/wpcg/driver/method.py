@@ -14,8 +14,9 @@ from wpcg.core.state import State
 from wpcg.core.steps import Auto, StepRule, Theory
 from wpcg.core.view import Taus, View
 from wpcg.driver.inexact import Inexact
-from wpcg.driver.iteration import Iteration, Outcome, Plain
+from wpcg.driver.iteration import Iteration, Outcome, Plain, Step
 from wpcg.driver.stochastic import Epochs
+from wpcg.driver.workers.step import Workers
 
 
 def forward_backward(plain: Plain) -> Plain:
@@ -33,12 +34,11 @@ def weighted(plain: Plain, masses: tuple[float, ...]) -> Plain:
     return replace(plain, step=step)
 
 
-def accelerated(plain: Plain, solver: Solver, part: Acceleration, start: State) -> Iteration:
+def accelerated(plain: Plain, part: Acceleration, start: State) -> Iteration:
     """The solver's own steps, each iteration followed by its safeguarded improvement."""
-    inner = replace(plain, step=partial(part.step, solver))
 
     def iterate(before: State, k: int, generator: torch.Generator) -> Outcome:
-        outcome = inner(before, k, generator)
+        outcome = plain(before, k, generator)
         if part.best_responses:
             del outcome.row["tau"]
         if before.problem is not start.problem:  # a minibatch's F is too noisy for a safeguard
@@ -61,6 +61,7 @@ class Method:
     explicit: bool = False
     inexact: Inexact | None = None
     masses: tuple[float, ...] = ()  # of the problem as it was given
+    workers: Workers | None = None
 
     @cached_property
     def acceleration(self) -> Acceleration | None:
@@ -83,11 +84,18 @@ class Method:
         return Epochs(problem) if problem.potential.batch_share < 1 else None
 
     @property
+    def _step(self) -> Step:
+        solver, part = self.solver, self.acceleration
+        step: Step = partial(part.step, solver) if part else solver.step
+        batched = solver.batched or bool(part and part.batched)
+        return self.workers.around(step, batched) if self.workers else step
+
+    @property
     def _plain(self) -> Plain:
         """Not cached: it refers to this object, and the cycle would keep a large table alive."""
         solver, masses = self.solver, self.masses
         return Plain(
-            self.scheme, solver.step, self._taus, lambda: self.lipschitz.value, solver, masses
+            self.scheme, self._step, self._taus, lambda: self.lipschitz.value, solver, masses
         )
 
     @property
@@ -99,7 +107,7 @@ class Method:
         if self.inexact:
             iteration = self.inexact.around(plain)
         if part := self.acceleration:
-            iteration = accelerated(plain, self.solver, part, self.start)
+            iteration = accelerated(plain, part, self.start)
         if self.epochs:
             iteration = self.epochs.around(iteration, damped=bool(part and part.best_responses))
         return iteration

@@ -22,12 +22,15 @@ from wpcg.driver.loop import Callback, Loop
 from wpcg.driver.method import Method
 from wpcg.driver.monitor import Monitor, is_tracked
 from wpcg.driver.result import Checkpoint, Result
+from wpcg.driver.workers.ranks import on_ranks
+from wpcg.driver.workers.step import Workers
 from wpcg.potentials.black_box import with_averages
 from wpcg.potentials.masses import with_unit_masses
 from wpcg.potentials.probe import probe
 from wpcg.solvers.choice import candidates, check_solver, choose_solver
 
 
+@on_ranks
 @serial_blas()
 def minimize(
     problem: Problem,
@@ -44,6 +47,7 @@ def minimize(
     diagnostics: int = 1,
     device: torch.device | str = "cpu",
     dtype: torch.dtype | str = torch.float64,
+    workers: int | None = None,
     progress: bool | None = None,
     callback: Callback | None = None,
     resume: Checkpoint | None = None,
@@ -66,6 +70,8 @@ def minimize(
         diagnostics: Measure W2 and the first variation every this many iterations; 0 for never.
         device: Where potentials and particles live.
         dtype: ``float64`` or ``float32``.
+        workers: Processes that share the blocks of a group; by default one. It changes no number.
+            If it is above 1 under torchrun or srun, their ranks are the workers.
         progress: Show a progress bar; by default in a terminal or a notebook.
         callback: Called with a ``Checkpoint`` after every iteration.
         resume: A checkpoint of the same run, to go on from.
@@ -101,13 +107,15 @@ def minimize(
     start = solver.init(problem, seeded(seed, 0), device, dtype)
     probe(start)
     monitor = Monitor(solver, _reference(problem, reference), diagnostics)
-    method = Method(start, scheme, solver, rule, seed, explicit, inexact, masses)
-    with _progress_bar(progress, iterations, resume) as show:
-        callbacks = [c for c in (show, callback) if c is not None]
+    team = Workers(workers, start, solver)
+    method = Method(start, scheme, solver, rule, seed, explicit, inexact, masses, team)
+    with _progress_bar(progress, iterations, resume) as show, team:
+        callbacks = [c for c in (team.keep, show, callback) if c is not None]
         loop = Loop(
             method, iterations, tolerance, monitor, callbacks, time.perf_counter() - started
         )
         result = loop.run(resume)
+    team.remark(result)
     if unit is not given:
         result.problem = given
     sampled = ("objective", "first_variation_variance") if method.epochs else ()

@@ -80,5 +80,7 @@ def _store(launch: Launch) -> "dist.Store":
     if launch.launcher == "torchrun":
         store: dist.Store = next(dist.rendezvous("env://", timeout=MEETING))[0]
         return store
-    step = "-".join(os.environ.get(f"SLURM_{k}", "0") for k in ("JOB_ID", "STEP_ID", "RESTART_COUNT"))
+    step = "-".join(
+        os.environ.get(f"SLURM_{k}", "0") for k in ("JOB_ID", "STEP_ID", "RESTART_COUNT")
+    )
     return dist.FileStore(str(Path.cwd() / f".wpcg-ranks-{step}"), launch.size)

@@ -94,7 +94,9 @@ def _codec(problem: bytes) -> Codec:
     try:
         return Codec(pickle.loads(problem))
     except Exception as error:
-        raise InputError(f"A worker could not load the problem ({error}); set workers=1.") from error
+        raise InputError(
+            f"A worker could not load the problem ({error}); set workers=1."
+        ) from error
 
 
 def pickled_error(error: BaseException, codec: Codec) -> bytes:

@@ -4,7 +4,7 @@ import argparse
 import contextlib
 import sys
 import tempfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -89,7 +89,8 @@ def _verify(folder: Path, args: argparse.Namespace) -> int:
     _show("files", faults["files"], f"intact{_unlisted(folder, stored)}")
     with tempfile.TemporaryDirectory() as scratch, signals.caught():
         try:
-            ending = _rerun(folder, stored, args, scratch)
+            with _own_streams(stored):
+                ending = _rerun(folder, stored, args, scratch)
             if signals.received or (ending.status == "interrupted" and not ending.result):
                 raise KeyboardInterrupt
             if ending.status == "failed" or not ending.folder:
@@ -120,6 +121,25 @@ def _unlisted(folder: Path, stored: Record) -> str:
     return f"; not checked, having no checksum: {', '.join(shown)}" if shown else ""
 
 
+@contextlib.contextmanager
+def _own_streams(stored: Record) -> Iterator[None]:
+    """Repeat a run that gave its blocks no random streams of their own as it was, and say so."""
+    from wpcg.driver.workers.step import one_stream
+
+    solvers: set[str] = set()
+    token = one_stream.set(None if "streams" in stored["info"] else solvers)
+    try:
+        yield
+    finally:
+        one_stream.reset(token)
+    for name in solvers:
+        older = (
+            f"this run is older than `workers`, and its {name} solver drew from one stream for all "
+            "blocks. The rerun does the same; a new run with this seed draws other numbers"
+        )
+        _show("seed", [], older)
+
+
 def _rerun(folder: Path, stored: Record, args: argparse.Namespace, scratch: str) -> "Ending":
     from wpcg.pipeline.runner import Runner, enter
 
@@ -145,6 +165,7 @@ def _rerun(folder: Path, stored: Record, args: argparse.Namespace, scratch: str)
                 _settings(config),
                 iterations=limit,
                 threads=stored["threads"],
+                workers=1,
                 output_dir=scratch,
                 figures=False,
                 # Frames that are not iterates are further work, which can change the numbers.

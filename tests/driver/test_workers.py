@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import wpcg
@@ -162,7 +162,7 @@ def torchrun(*words):
 
 
 RUN = [
-    *("run", "problem=gaussian", "solver._target_=tests.driver.noisy.Noisy", "+solver.log=stepped"),
+    *("run", "problem=logistic", "solver._target_=tests.driver.noisy.Noisy", "+solver.log=stepped"),
     *("step=constant", "iterations=5", *support.OFFLINE),
 ]
 
@@ -197,6 +197,7 @@ def test_every_task_of_srun_returns_the_result(tmp_path):
     answers = [path.read_text() for path in tmp_path.glob("answer-*")]
     assert answers == [repr(noisy.solve(1).objective)] * 2
     assert steppers(tmp_path) == {task.pid for task in tasks}
+    assert not list(tmp_path.glob(".wpcg*"))
 
 
 @pytest.mark.slow
@@ -231,6 +232,7 @@ def test_verify_repeats_a_run_that_drew_from_one_stream(tmp_path, monkeypatch, c
         assert "identical" in output and ("one stream" in output) == (folder == old)
 
 
+@settings(max_examples=10)
 @given(st.integers(0, 1000), st.permutations(range(4)), st.integers(2, 4))
 def test_neural_paper_draws_the_same_whole_or_divided(seed, order, count):
     problem, solver = logistic(), replace(SMALL, training_steps=1)

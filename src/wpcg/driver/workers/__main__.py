@@ -30,7 +30,7 @@ def work() -> None:
 
     (folder / f"ready-{rank}").touch()
     with suppress(WorkerError):
-        serve(Wire(dist.FileStore(str(folder / "store"), size), rank, size, loopback=True))
+        serve(Wire(dist.FileStore(str(folder / "store"), size), rank, size))
 
 
 threading.Thread(target=watch, daemon=True).start()

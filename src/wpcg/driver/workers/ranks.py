@@ -5,6 +5,7 @@ import os
 import pickle
 from collections.abc import Callable
 from concurrent.futures import Future
+from contextlib import nullcontext
 from contextvars import ContextVar
 from dataclasses import replace
 from functools import cache, wraps
@@ -20,7 +21,7 @@ from wpcg.driver.workers.launch import CLAIMED, MOST_WORKERS, Launch, launch, va
 from wpcg.driver.workers.pickling import Codec
 from wpcg.driver.workers.serve import pickled_error, serve
 from wpcg.driver.workers.team import Team
-from wpcg.driver.workers.wire import MEETING, Wire
+from wpcg.driver.workers.wire import MEETING, Wire, on_loopback
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -52,7 +53,8 @@ def together(launch: Launch, work: Callable[[], T], pass_on: Callable[[T], T]) -
     restart = os.environ.get("TORCHELASTIC_RESTART_COUNT", "0")
     store = dist.PrefixStore(f"wpcg/{restart}/{next(_meetings)}", _store(launch))
     loopback = launch.one_machine and "GLOO_SOCKET_IFNAME" not in os.environ
-    wire = Wire(store, launch.rank, launch.size, loopback)
+    with on_loopback() if loopback else nullcontext():
+        wire = Wire(store, launch.rank, launch.size)
     if launch.rank:
         outcome: T | BaseException = pickle.loads(serve(wire))
         if isinstance(outcome, BaseException):

@@ -9,7 +9,7 @@ import time
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import torch.distributed as dist
@@ -18,7 +18,7 @@ from wpcg.core.errors import InputError, WorkerError
 from wpcg.driver.workers.launch import CLAIMED
 from wpcg.driver.workers.pickling import Codec
 from wpcg.driver.workers.serve import END, PROBLEM, SHARE, Made, Share
-from wpcg.driver.workers.wire import Wire
+from wpcg.driver.workers.wire import Wire, on_loopback
 
 POLL = 0.02  # seconds between looks at workers that are starting
 
@@ -88,6 +88,8 @@ class LocalTeam(Team):
 
     def __init__(self, size: int) -> None:
         self._folder = Path(tempfile.mkdtemp(prefix="wpcg-workers-"))
+        self._held = ExitStack()
+        self._held.enter_context(on_loopback())  # here, since no other thread may set a variable
         env = os.environ | {CLAIMED: "1", "PYTHONPATH": os.pathsep.join(map(str, sys.path))}
         command = [sys.executable, "-P", "-m", __package__, str(self._folder)]
         self._processes = {
@@ -110,6 +112,7 @@ class LocalTeam(Team):
         for line in self._lines.values():
             line.shutdown(wait=False, cancel_futures=True)
         shutil.rmtree(self._folder, ignore_errors=True)
+        self._held.close()
 
     def _meet(self, size: int) -> Wire:
         """gloo would wait for minutes for a worker that died as it started."""
@@ -118,7 +121,7 @@ class LocalTeam(Team):
                 if process.poll() is not None:
                     raise WorkerError(f"Worker {rank} died as it started.")
             if all((self._folder / f"ready-{rank}").exists() for rank in self._processes):
-                return Wire(dist.FileStore(str(self._folder / "store"), size), 0, size, True)
+                return Wire(dist.FileStore(str(self._folder / "store"), size), 0, size)
             time.sleep(POLL)
 
 

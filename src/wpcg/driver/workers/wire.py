@@ -1,7 +1,7 @@
 """Bytes between two ranks, over gloo. The group is wpcg's own, so a user's is left alone."""
 
 import socket
-from contextlib import nullcontext
+from contextlib import AbstractContextManager
 from datetime import timedelta
 
 import numpy as np
@@ -15,15 +15,18 @@ MEETING = timedelta(minutes=5)  # for all ranks to start; a cold import of torch
 PATIENCE = timedelta(days=365)  # a step may take any time, and a dead rank closes its socket
 
 
+def on_loopback() -> AbstractContextManager[None]:
+    """A wire made inside it cannot be reached from another machine."""
+    names = {name for _, name in socket.if_nameindex()}
+    return variable("GLOO_SOCKET_IFNAME", "lo0" if "lo0" in names else "lo")
+
+
 class Wire:
     """Connects when all ``size`` ranks have come to ``store``."""
 
-    def __init__(self, store: "dist.Store", rank: int, size: int, loopback: bool) -> None:
-        self.size = size
-        name = "lo0" if any(name == "lo0" for _, name in socket.if_nameindex()) else "lo"
+    def __init__(self, store: "dist.Store", rank: int, size: int) -> None:
         try:
-            with variable("GLOO_SOCKET_IFNAME", name) if loopback else nullcontext():
-                self._group = dist.ProcessGroupGloo(store, rank, size, MEETING)
+            self._group = dist.ProcessGroupGloo(store, rank, size, MEETING)
         except RuntimeError as error:
             raise WorkerError(f"The {size} workers could not connect: {error}") from error
 

@@ -74,3 +74,14 @@ def test_the_files_embed_truetype_and_repeat_whatever_the_users_settings(tmp_pat
     assert a == b and a.keys() == {"errors-k.pdf", "errors-k-2.pdf"}
     for content in a.values():
         assert b"/FontFile2" in content and b"/Type3" not in content and b"Date" not in content
+
+
+def test_many_long_names_widen_the_page_and_stay_within_a_papers():
+    figure, panels = style.panels(2)
+    names = [f"{k}. problem.blocks=256 scheme=permutation step.tau=0.05" for k in range(24)]
+    panels[0].set_yticks(range(24), names)
+    panels[1].plot(np.eye(24), label=names)
+    panels[1].legend()
+    for _, content in pdf.panels(figure):
+        width, height = map(float, re.search(rb"/MediaBox \[ 0 0 (\S+) (\S+)", content).groups())
+        assert width < 6.5 * 72 and height < 8 * 72

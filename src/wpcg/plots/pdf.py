@@ -22,6 +22,7 @@ from wpcg.plots import style
 # Lengths are in inches.
 COLUMN = 3.25  # of a two-column paper
 HEIGHT, NARROWEST = 1.9, 1.2  # of the plotting area; the page widens to keep the second
+TALLEST = 5.0  # of a list of names; a longer one is not wrapped, and widens the page instead
 ROUNDS = 6  # of fitting the page, at most
 PAD, COLOR_BAR = 0.04, 0.1
 POINTS = 8  # of all labels and legends
@@ -96,14 +97,14 @@ def _height(axes: Axes) -> float:
     """Room for the rows that the y axis names, once their names are wrapped."""
     if not isinstance(axes.yaxis.get_major_locator(), FixedLocator):
         return HEIGHT
-    names = [_wrapped(text.get_text(), LETTERS // 2) for text in axes.get_yticklabels()]
+    names = _listed([text.get_text() for text in axes.get_yticklabels()], LETTERS // 2)
     axes.set_yticks(axes.get_yticks(), names)
     lines = max((name.count("\n") + 1 for name in names), default=1)
     return max(HEIGHT, len(names) * (lines + 0.3) * LINE)
 
 
 def _legend(figure: Figure, entries: list[tuple[Any, str]]) -> Legend:
-    names = [_wrapped(name, LETTERS) for _, name in entries]
+    names = _listed([name for _, name in entries], LETTERS)
     look: dict[str, Any] = {"fontsize": POINTS, "frameon": False, "loc": "lower center"}
     look |= {"handlelength": 2.6, "borderaxespad": 0, "labelspacing": 0.3, "columnspacing": 1}
     columns = max(1, (LETTERS + 8) // (max(map(len, names)) + 7))
@@ -123,7 +124,7 @@ def _arrange(figure: Figure, parts: list[Axes], height: float, below: float) -> 
         width = max(NARROWEST, least - left - right)
         page = left + width + right, below + bottom + height + top
         figure.set_size_inches(page)
-        spans = (left, width), (left + width + 2 * PAD, COLOR_BAR)
+        spans = (left, width), (left + width + 4 * PAD, COLOR_BAR)
         for part, (x, span) in zip(parts, spans, strict=False):
             box = Bbox.from_bounds(x, below + bottom, span, height)
             part.set_position(Bbox(box.get_points() / page))
@@ -152,6 +153,12 @@ def _uncrowd(axes: Axes) -> None:
 
 def _inches(figure: Figure, artist: Any) -> Bbox:
     return artist.get_tightbbox().transformed(figure.dpi_scale_trans.inverted())
+
+
+def _listed(names: list[str], letters: int) -> list[str]:
+    wrapped = [_wrapped(name, letters) for name in names]
+    lines = max((name.count("\n") + 1 for name in wrapped), default=1)
+    return wrapped if len(names) * lines * LINE <= TALLEST else names
 
 
 def _wrapped(text: str, letters: int) -> str:

@@ -14,7 +14,7 @@ from wpcg.driver.result import Row
 
 EXACT_PAIRS = 250_000  # beyond it, exact transport would cost far more than the iteration
 _COLUMNS = {"iteration", "seconds", "objective", "optimality", "tau", "residual", "passes"}
-_COLUMNS |= {"w2_sq", "w2_sq_step", "w2_sq_truth", "first_variation_variance"}
+_COLUMNS |= {"objective_gap", "w2_sq", "w2_sq_step", "w2_sq_truth", "first_variation_variance"}
 
 
 def is_tracked(column: str) -> bool:

@@ -39,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with startup.uncollected():
             module = importlib.import_module(f"wpcg.cli.{command}")
-        return int(module.main(words[1:]))
+        with signals.unmasked():
+            return int(module.main(words[1:]))
     except InputError as error:
         console.say(f"Error: {error}", error=True)
         return 2

@@ -33,7 +33,7 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
         job["status"] = "killed" if job["status"] == "running" else job["status"]
     fine = (*folders.USABLE, "diverged") if allow_diverged else folders.USABLE
     bad = [job for job in jobs if job["status"] not in fine]
-    cut_short = signals.received or any(job["status"] == "interrupted" for job in jobs)
+    cut_short = bool(signals.received) or any(job["status"] == "interrupted" for job in jobs)
     status = "finished" if not bad else "interrupted" if cut_short else "failed"
     trials = [trial_of(job["values"], job["folder"], job["status"]) for job in jobs]
     counts = Counter(trial.verdict or trial.status for trial in trials)
@@ -46,7 +46,7 @@ def conclude(folder: Path, record: Record, figures: bool, allow_diverged: bool) 
         record |= {"status": "failed", "message": f"{record['message']}; {changed}"}
 
     rankings = rank(trials, record.get("target"))
-    record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)))
+    record |= _standings(rankings, dict(zip(trials, record["jobs"], strict=True)), cut_short)
     for ranking in rankings:
         _show(ranking)
     faults: list[str] = []
@@ -156,13 +156,15 @@ def _show_table(title: str, header: list[str], rows: list[list[str]], file: str)
         console.say(f"... and {len(rows) - printing.MOST_ROWS:,} more in {file}")
 
 
-def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record]) -> Record:
+def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record], partial: bool) -> Record:
     """What the dashboard shows of the ranking: each job's place, and the tables' first rows."""
     settings = [setting for ranking in rankings for setting in ranking.settings]
     for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
         place = {"order": order, "rank": setting.place, "status": trial.status}
         place |= {"doubt": trial.verdict} if trial.doubtful else {}
-        jobs[trial]["place"] = place | {"iterations": trial.iterations, "seconds": trial.seconds}
+        if not partial:  # the target will move, and MLflow never forgets a figure
+            place |= {"iterations": trial.iterations, "seconds": trial.seconds}
+        jobs[trial]["place"] = place
     return {"rankings": [_standing(ranking) for ranking in rankings[: printing.MOST_ROWS]]}
 
 

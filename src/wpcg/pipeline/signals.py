@@ -1,6 +1,7 @@
 """Ctrl-C and SIGTERM: they interrupt a solve, but never the saving of one."""
 
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -53,9 +54,25 @@ def interruptible(allowed: bool = True) -> Iterator[None]:
     try:
         if allowed and received:
             raise KeyboardInterrupt
-        yield
+        with unmasked():
+            yield
     finally:
         _interruptible = before
+
+
+@contextmanager
+def unmasked() -> Iterator[None]:
+    """An interrupt stays one, though a library that it cut short fails in cleaning up."""
+    outer = sys.exception()  # an interrupt that the caller is already handling
+    try:
+        yield
+    except Exception as error:
+        earlier = error.__context__
+        while isinstance(earlier, Exception):
+            earlier = earlier.__context__
+        if isinstance(earlier, KeyboardInterrupt) and earlier is not outer:
+            raise KeyboardInterrupt from error
+        raise
 
 
 def advice(saved: bool, forced: bool) -> str:

@@ -80,6 +80,7 @@ def tables(empty_folder):
 @pytest.fixture
 def quick_figures(monkeypatch):
     """The figures are made but not rendered, which takes most of a small run's time."""
+    monkeypatch.setattr("wpcg.plots.pdf.panels", lambda figure: ())
     monkeypatch.setattr("wpcg.plots.style.png", lambda figure: b"%d axes" % len(figure.axes))
 
 

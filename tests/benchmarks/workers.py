@@ -1,6 +1,6 @@
 """``workers=2`` against one worker, each on one thread: ``neural_paper`` on the logistic model.
 
-The solver, the start and the step are those of conf/experiment/logistic.yaml, for fewer iterations.
+It is conf/experiment/logistic.yaml with half the width and fewer iterations, to fit in a minute.
 """
 
 import time
@@ -11,11 +11,11 @@ import torch
 import wpcg
 from wpcg.applications.paper.logistic import logistic
 
-TARGET, ITERATIONS = 1.5, 12
+TARGET, ITERATIONS = 1.5, 18
 
 
 def _run(workers, iterations):
-    problem, solver = logistic(init_sd=1.0), wpcg.NeuralPaper(width=512, depth=3)
+    problem, solver = logistic(init_sd=1.0), wpcg.NeuralPaper(width=256, depth=3)
     options = {"iterations": iterations, "dtype": "float32", "diagnostics": 0, "progress": False}
     started = time.perf_counter()
     result = wpcg.minimize(problem, solver=solver, step=0.025, workers=workers, **options)

@@ -98,6 +98,10 @@ CASES = {
     "minibatches": (lambda: logistic(batch_size=25), {}),
     "kernel, accelerated": (logistic, {"solver": wpcg.Kernel(particles=64), "step": "auto"}),
     "neural": (logistic, {"solver": wpcg.Neural(particles=64, width=4, training_steps=2)}),
+    "particles": (
+        lambda: wpcg.species([lambda x: x.square().sum(-1)] * 2, internal=None, dim=2),
+        {"solver": wpcg.Particles(particles=32)},
+    ),
     "masses": (species, {}),
     "grid": (
         lambda: wpcg.species(
@@ -119,6 +123,21 @@ def test_one_two_and_three_workers_give_equal_results(case, borrowed):
     assert one.iterations == 3
     assert numbers(one) == numbers(two) == numbers(three)
     assert one.warnings == two.warnings == three.warnings  # none says that they gained nothing
+
+
+@pytest.mark.slow
+def test_workers_take_the_callers_threads(borrowed):
+    class Counting(noisy.Noisy):
+        def step(self, state, move):
+            threads = torch.full((8, 1), torch.get_num_threads(), dtype=torch.float64)
+            return [wpcg.Update(wpcg.Cloud(threads)) for _ in move.blocks]
+
+    torch.set_num_threads(2)
+    try:
+        result = wpcg.minimize(noisy.problem(), None, Counting(), 0.1, 1, diagnostics=0, workers=3)
+    finally:
+        torch.set_num_threads(1)
+    assert [float(m.mean) for m in result.marginals.values()] == [2.0] * 4
 
 
 @pytest.mark.slow

@@ -19,7 +19,7 @@ PYTEST = $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 .DEFAULT_GOAL := help
 .PHONY: help install run sweep sweep-seeds sweep-solvers ui test test-slow lint bench lock clean
 .PHONY: coverage-mixed soak
-.PHONY: reproduce $(STUDIES:%=reproduce-%) report
+.PHONY: reproduce $(STUDIES:%=reproduce-%) report open-problems
 
 help: ## List these targets
 	@awk -F ':.*## ' '/^[^\t# ]+:.*## / {printf "  make %-22s %s\n", $$1, $$2}' $(MAKEFILE_LIST)
@@ -58,6 +58,9 @@ reproduce-STUDY: ## One study of it, such as reproduce-species
 
 $(STUDIES:%=reproduce-%): reproduce-%: $(VENV)/.with-bench
 	$(REPRODUCE) $* $(ARGS)
+
+open-problems: $(VENV)/.installed ## Study three open problems of the paper; ARGS=blocks runs one
+	$(BIN)/wpcg open-problems --output-dir "$(OUTPUT_DIR)" $(ARGS)
 
 report: $(VENV)/.installed ## Redraw outputs/report from the stored runs
 	$(BIN)/wpcg report "$(OUTPUT_DIR)"

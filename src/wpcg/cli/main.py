@@ -15,6 +15,7 @@ COMMANDS = {  # each is the function `main` of the module of its name
     "ui": "open the MLflow dashboard on the run charts",
     "report": "write an HTML report of the stored sweeps",
     "reproduce": "run the paper's experiments and report them",
+    "open-problems": "study three open problems of the paper",
     "verify": "rerun a stored run and compare",
     "sync": "mirror run folders into MLflow",
 }
@@ -38,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     signals.received.clear()
     try:
         with startup.uncollected():
-            module = importlib.import_module(f"wpcg.cli.{command}")
+            module = importlib.import_module(f"wpcg.cli.{command.replace('-', '_')}")
         with signals.unmasked():
             return int(module.main(words[1:]))
     except InputError as error:

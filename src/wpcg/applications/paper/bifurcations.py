@@ -24,7 +24,7 @@ def factorization(signal: float) -> Problem:
 
 
 def factor_moments(signal: float) -> Array:
-    """The mean and sd of both blocks of a minimiser, which is Gaussian. Its mirror image is one too.
+    """The mean and sd of both blocks of a minimiser, which is Gaussian, as is its mirror image.
 
     The precision p solves p = 1 + mean² + 1/p, and p·mean = signal·mean.
     """

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from wpcg.applications.paper.couplings import COUPLINGS, ClosedForm, coupled
 from wpcg.core.problem import Problem
 from wpcg.core.schemes import Greedy, Parallel, Permutation, Random, Scheme, Sequential
+from wpcg.diagnostics.bounds import Bounds
 from wpcg.driver.minimize import minimize
 from wpcg.plots import style
 
@@ -29,11 +30,16 @@ SCHEMES = ("parallel", "sequential", "random", "permutation", "greedy", EUCLIDEA
 
 
 def measure(sizes: Sequence[int] = (4, 16, 64, 256), seeds: int = 3) -> pd.DataFrame:
-    """A row a run. ``iterations`` is empty unless the run reached the target."""
+    """A row a run. ``iterations`` is empty unless the run reached the target.
+
+    ``c3`` is the random scheme's bound on an iteration's factor, at its theorem's own τ and M.
+    """
     rows = []
     for coupling, m, seed in itertools.product(COUPLINGS, sizes, range(seeds)):
         problem, points = coupled(coupling, m, seed), coupled(coupling, m, seed, points=True)
-        assert problem.lipschitz is not None
+        assert problem.lipschitz is not None and problem.convexity is not None
+        advised = Random().recommended_step(m, problem.lipschitz)
+        c3 = Bounds(m, problem.lipschitz, problem.convexity, advised).c3
         steps = {"short": Sequential().recommended_step(m, problem.lipschitz), "long": LONG}
         schemes = (Parallel(), Sequential(), Random(m), Permutation(), Greedy(), Random(m))
         for (step, tau), (name, scheme) in itertools.product(
@@ -43,7 +49,7 @@ def measure(sizes: Sequence[int] = (4, 16, 64, 256), seeds: int = 3) -> pd.DataF
             rows.append(
                 {"coupling": coupling, "step": step, "scheme": name, "blocks": m, "seed": seed}
                 | {"tau": tau, "lipschitz": problem.lipschitz, "convexity": problem.convexity}
-                | {"status": status, "iterations": count, "updates": m * count}
+                | {"c3": c3, "status": status, "iterations": count, "updates": m * count}
             )
     return pd.DataFrame(rows)
 

@@ -1,6 +1,7 @@
 """Item 1 of section 6: the rate without convexity, on both sides of a phase transition."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -55,7 +56,7 @@ def _kuramoto(ratio: float) -> Case:
         return abs(float((weights * torch.exp(1j * points[:, 0])).sum().abs()) - order)
 
     problem = kuramoto(coupling)
-    problem.blocks = (replace(problem.blocks[0], init=Normal(0.7, 0.4)),)
+    problem.blocks = (replace(problem.blocks[0], bounds=None, init=Normal(0.7, 0.4)),)
     return problem, Grid(), error, bifurcations.kuramoto_rate(coupling, order, TAU)
 
 
@@ -77,18 +78,20 @@ def measure(
 def _run(case: Case, most: int) -> pd.DataFrame:
     problem, solver, error, rate = case
     errors: list[float] = []
-    minimize(
-        problem,
-        solver=solver,
-        step=TAU,
-        iterations=math.ceil(10 / rate) if rate > 10 / most else most,
-        tolerance=0,
-        diagnostics=0,
-        progress=False,
-        callback=lambda last: errors.append(error(last.marginals)),
-    )
+    with warnings.catch_warnings():  # no theorem covers these problems at any τ
+        warnings.filterwarnings("ignore", ".*above the parallel theorem's limit")
+        minimize(
+            problem,
+            solver=solver,
+            step=TAU,
+            iterations=math.ceil(10 / rate) if rate > 10 / most else most,
+            tolerance=0,
+            diagnostics=0,
+            progress=False,
+            callback=lambda last: errors.append(error(last.marginals)),
+        )
     counted = range(1, len(errors) + 1)
-    return pd.DataFrame({"iteration": counted, "error": errors, "linearised": round(rate, 12)})
+    return pd.DataFrame({"iteration": counted, "error": errors, "linearised": max(0.0, round(rate, 12))})
 
 
 def summary(runs: pd.DataFrame) -> pd.DataFrame:
@@ -117,6 +120,8 @@ def draw(runs: pd.DataFrame) -> Figure:
         against.plot(own.ratio, own.linearised, color=style.GREY, label="linearised")
         against.plot(own.ratio, own.rate, "o", label="measured")
         against.set(xlabel="coupling / critical coupling", ylabel="rate an iteration", title=name)
-    panels[0].legend(frameon=False, fontsize=8, loc="center right")
+    figure.legend(
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
+    )
     panels[1].legend(frameon=False, fontsize=8)
     return figure

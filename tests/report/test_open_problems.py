@@ -82,6 +82,7 @@ def test_every_search_finds_the_bottom_of_a_bowl_within_the_budget(method):
             assert 0.95 * escape.BUDGET <= bowl.evaluations <= escape.BUDGET
 
 
+@pytest.mark.slow
 def test_the_command_stores_numbers_and_a_page_without_claims(tmp_path, monkeypatch):
     monkeypatch.setattr(blocks, "measure", partial(blocks.measure, (3, 4), 1))
     assert main(["open-problems", "blocks", "--output-dir", str(tmp_path)]) == 0

@@ -82,14 +82,14 @@ def scan(potential: Ripples, random: np.random.Generator, points: int, sweeps: i
     return np.asarray(x[values.argmin()])
 
 
-FIRSTS = (0.5, 1, 1.8, 4, 8, 16, 32)
+FIRSTS = (0.5, 1, 1.8, 4, 8, 16, 32, 64, 128)
 SAME = [partial(descent, first=first, starts=ATOMS) for first in FIRSTS]
 METHODS: dict[str, list[partial[Array]]] = {
     "product measure": [partial(product, first=first) for first in FIRSTS],
     "descent, as many starts": SAME,
     "descent, any starts or line search": [
         *SAME,
-        *(partial(descent, first=first, starts=n) for first in FIRSTS for n in (8, 128)),
+        *(partial(descent, first=first, starts=n) for first in FIRSTS for n in (2, 8, 128)),
         *(partial(scan, points=n, sweeps=k) for n in (16, 32, 64) for k in (3, 8, 19)),
     ],
 }

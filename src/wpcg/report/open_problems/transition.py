@@ -91,7 +91,9 @@ def _run(case: Case, most: int) -> pd.DataFrame:
             callback=lambda last: errors.append(error(last.marginals)),
         )
     counted = range(1, len(errors) + 1)
-    return pd.DataFrame({"iteration": counted, "error": errors, "linearised": max(0.0, round(rate, 12))})
+    return pd.DataFrame(
+        {"iteration": counted, "error": errors, "linearised": max(0.0, round(rate, 12))}
+    )
 
 
 def summary(runs: pd.DataFrame) -> pd.DataFrame:

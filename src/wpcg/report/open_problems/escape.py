@@ -85,7 +85,7 @@ def scan(potential: Ripples, random: np.random.Generator, points: int, sweeps: i
 FIRSTS = (0.5, 1, 1.8, 4, 8, 16, 32, 64, 128)
 SAME = [partial(descent, first=first, starts=ATOMS) for first in FIRSTS]
 METHODS: dict[str, list[partial[Array]]] = {
-    "product measure": [partial(product, first=first) for first in FIRSTS],
+    "product measure": [partial(product, first=first) for first in FIRSTS if first <= 32],
     "descent, as many starts": SAME,
     "descent, any starts or line search": [
         *SAME,

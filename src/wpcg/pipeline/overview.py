@@ -160,7 +160,7 @@ def _standings(rankings: Sequence[Ranking], jobs: Mapping[Trial, Record], partia
     """What the dashboard shows of the ranking: each job's place, and the tables' first rows."""
     settings = [setting for ranking in rankings for setting in ranking.settings]
     for order, (setting, trial) in enumerate((s, t) for s in settings for t in s.trials):
-        place = {"order": order, "rank": setting.place, "status": trial.status}
+        place: Record = {"order": order, "rank": setting.place, "status": trial.status}
         place |= {"doubt": trial.verdict} if trial.doubtful else {}
         if not partial:  # the target will move, and MLflow never forgets a figure
             place |= {"iterations": trial.iterations, "seconds": trial.seconds}

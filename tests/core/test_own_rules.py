@@ -152,6 +152,19 @@ def test_backtracking_needs_no_l_on_the_tightness_example():
     assert found.iterations <= 1.5 * theory.iterations
 
 
+def test_the_theory_step_can_be_reused_whatever_the_masses():
+    wells, kernel = [lambda x: (x - 1).square().sum(-1) / 2] * 2, lambda y: -y.square().sum(-1) / 2
+    problem = wpcg.species(wells, {(0, 1): kernel}, wpcg.Entropy(), dim=1, masses=[4, 0.25])
+    rules = "theory", rule_of(lambda view: view.theory_step())
+    theory, own = (run(problem, step=rule, iterations=2).history for rule in rules)
+    assert own[["objective", "tau"]].equals(theory[["objective", "tau"]])
+
+
+def test_the_default_step_says_that_it_hides_a_scheme():
+    assert "does not test your scheme" in run(points(), scheme_of(lambda _: [])).warnings[0]
+    assert run(points(), wpcg.Permutation()).warnings == []
+
+
 def test_tracked_metrics_are_columns_of_every_row():
     problem = points(track=lambda marginals: {"gap": marginals["x0"].mean - marginals["x1"].mean})
     result, xs = run(problem, step=0.3), [START]

@@ -28,7 +28,7 @@ def test_the_slope_is_the_power_whatever_the_scale_of_the_errors(power, factor, 
         taking(factor * m**power, m**growth, pace=m, problem__m=m, scheme="a") for m in (8, 2, 4)
     ]
     (row,) = scaling.records(rank(trials, SHARE))
-    assert (row["scheme"], row["against"], row["caveat"]) == ("a", "problem.m", "")
+    assert (row["scheme"], row["against"], row["caveat"]) == ("a", "problem.m", None)
     assert (row["slope"], row["seconds_slope"]) == pytest.approx((power, power + 1), abs=1e-9)
     assert "problem.m" not in row
 

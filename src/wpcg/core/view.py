@@ -26,7 +26,8 @@ class View:
         memory: Numbers or arrays by name, to carry to the next iteration. Checkpoints keep them.
             The scheme and the step rule each have their own.
         lipschitz: ``lipschitz()`` is the L of Assumption B, which may have to be estimated.
-        theory_step: ``theory_step()`` is the τ that the scheme's theorem recommends for it.
+        theory_step: ``theory_step()`` is the τ that the scheme's theorem recommends for it; one
+            for each block if their masses are not all 1.
         trial: For a step rule, ``trial(tau)`` is the view after this iteration at that τ. The work
             is not repeated if the rule then takes it. It may raise ``DivergenceError``.
     """
@@ -36,7 +37,7 @@ class View:
     generator: torch.Generator
     memory: dict[str, Any]
     lipschitz: Callable[[], float]
-    theory_step: Callable[[], float]
+    theory_step: Callable[[], float | Array]
     trial: Callable[[Taus], "View"]
     _solver: Solver
     _masses: Sequence[float]

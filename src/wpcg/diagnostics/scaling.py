@@ -140,6 +140,7 @@ def records(rankings: Sequence[Ranking]) -> list[dict[str, Any]]:
         for scaling in scalings(ranking)
     ]
     used = {name for row in rows for name, value in row.items() if value is not None}
+    rows = [row | {"caveat": row["caveat"] or None} for row in rows]  # an empty cell
     return [{name: value for name, value in row.items() if name in used} for row in rows]
 
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NoReturn
 
+import numpy as np
 import torch
 
 from wpcg.core.errors import InputError
+from wpcg.core.marginals import Array
 from wpcg.core.schemes import Scheme, checked_group
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
@@ -89,8 +91,10 @@ class Plain:
         owner: str,
         trial: Callable[[Taus], View],
     ) -> View:
-        def theory() -> float:
-            return self.scheme.recommended_step(len(state.marginals), self.lipschitz())
+        def theory() -> float | Array:
+            tau = self.scheme.recommended_step(len(state.marginals), self.lipschitz())
+            # L is that of the laws ρ_j / mass_j.
+            return tau if set(self.masses) <= {1} else tau * np.array(self.masses)
 
         memory = state.kept_by(owner)
         return View(

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Any
 
 import torch
@@ -101,7 +102,7 @@ class Method:
     @property
     def _iteration(self) -> Iteration:
         plain = self._plain
-        if self.masses and not isinstance(self.step, Auto | Theory):  # the others suit the laws
+        if self.masses and not self.acceleration:  # whose τ are for the laws
             plain = weighted(plain, self.masses)
         iteration: Iteration = (plain := forward_backward(plain) if self.explicit else plain)
         if self.inexact:
@@ -135,16 +136,28 @@ class Method:
 
     def scheduled_tau(self, k: int) -> float | None:
         """The longest step of iteration k, if that is known without the run."""
+        taus = self._scheduled(k)
+        return max(taus) if taus else None
+
+    def _scheduled(self, k: int) -> tuple[float, ...] | None:
         if self.acceleration or not self.step.scheduled:
             return None
-        return max(self._plain.choose_taus(self.start, k, seeded(self.seed, k))[0])
+        return self._plain.choose_taus(self.start, k, seeded(self.seed, k))[0]
 
     def step_warning(self) -> str | None:
-        """A sentence if the first τ is outside the range of the scheme's theorem."""
-        if not self.scheme.simultaneous or (tau := self.scheduled_tau(1)) is None:
+        """A sentence if the step hides a user's scheme, or is outside the range of its theorem."""
+        if self.acceleration and not type(self.scheme).__module__.startswith("wpcg."):
+            return (
+                "step=auto also moves blocks by itself, so this run does not test your scheme. "
+                "Set a step, such as step=backtracking."
+            )
+        if not self.scheme.simultaneous or (taus := self._scheduled(1)) is None:
             return None
-        bound = self.lipschitz
-        limit = self.scheme.step_limit(len(self.start.marginals), bound.value)
+        bound = self.lipschitz  # that of the laws ρ_j / mass_j, and so is this limit
+        tau, mass = max(
+            zip(taus, self.masses or repeat(1.0), strict=False), key=lambda p: p[0] / p[1]
+        )
+        limit = mass * self.scheme.step_limit(len(taus), bound.value)
         if tau < limit:
             return None
         return (

@@ -37,7 +37,9 @@ def _steps(potential: Ripples, first: float, sweeps: int) -> Decay:
     return Decay(first / potential.curvature, math.log(first, sweeps) if first >= 2 else 0.0)
 
 
-def product(potential: Ripples, random: np.random.Generator, first: float) -> Array:
+def product(
+    potential: Ripples, random: np.random.Generator, first: float, sweeps: int = SWEEPS
+) -> Array:
     """WPCG-S on atoms. Then each block in turn collapses to its atom of the lowest field."""
     starts = torch.from_numpy(random.uniform(-REACH, REACH, (ATOMS, BLOCKS)))
     blocks = [Block(f"x{j}", internal=None, init=x) for j, x in enumerate(starts.T)]
@@ -46,7 +48,7 @@ def product(potential: Ripples, random: np.random.Generator, first: float) -> Ar
         Sequential(),
         Langevin(ATOMS),
         _steps(potential, first, SWEEPS),
-        SWEEPS,
+        sweeps,
         diagnostics=0,
         progress=False,
     )
@@ -86,6 +88,7 @@ FIRSTS = (0.5, 1, 1.8, 4, 8, 16, 32, 64, 128)
 SAME = [partial(descent, first=first, starts=ATOMS) for first in FIRSTS]
 METHODS: dict[str, list[partial[Array]]] = {
     "product measure": [partial(product, first=first) for first in FIRSTS if first <= 32],
+    "its choice of atoms alone": [partial(product, first=1, sweeps=0)],  # a control
     "descent, as many starts": SAME,
     "descent, any starts or line search": [
         *SAME,
@@ -145,11 +148,11 @@ def draw(runs: pd.DataFrame) -> Figure:
     for axes, (height, shown) in zip(panels, heights, strict=True):
         for k, (name, own) in enumerate(shown.groupby("method", sort=False)):
             bars = np.abs([own.solved - own.low, own.high - own.solved])
-            x = places + 0.18 * (k - 1)
+            x = places + 0.15 * (k - 1.5)
             axes.errorbar(x, own.solved, bars, fmt=style.MARKERS[k], capsize=3, label=name)
         axes.set_xticks(places, ORIENTATIONS, fontsize=10)
         axes.set(ylim=(-0.04, 1.04), ylabel="share solved", title=f"ripples of height {height:g}")
     figure.legend(
-        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+        *panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
     )
     return figure

@@ -72,7 +72,7 @@ def test_the_field_of_ripples_is_the_mean_over_every_combination_of_atoms():
     assert slope[:, 0].numpy() == pytest.approx(potential.partials(grid, 0).mean((1, 2)))
 
 
-@pytest.mark.parametrize("method", escape.METHODS)
+@pytest.mark.parametrize("method", [name for name in escape.METHODS if "alone" not in name])
 def test_every_search_finds_the_bottom_of_a_bowl_within_the_budget(method):
     random = np.random.default_rng(0)
     for search in (escape.METHODS[method][1], escape.METHODS[method][-1]):

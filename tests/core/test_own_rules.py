@@ -107,12 +107,15 @@ def test_memory_resumes_bit_for_bit(scheme, rule):
 def test_backtracking_lowers_f_at_any_scale_without_asking_for_l(seed, log_scale):
     rng = np.random.default_rng(seed)
     root = rng.normal(size=(4, 6)) + 2
-    problem = points(10**log_scale * root @ root.T, rng.normal(size=4))
+    matrix, x = 10**log_scale * root @ root.T, rng.normal(size=4)
+    problem = points(matrix, x)
+    for _ in range(12):  # a cautious step for one who knows the matrix
+        x = stepped(x, range(4), 0.25 / np.linalg.norm(matrix, 2), matrix)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Quadratic, "lipschitz", lambda *_: pytest.fail("L was asked for"))
         history = run(problem, step="backtracking", iterations=12).history
     assert (np.diff(history.objective) < 0).all()
-    assert history.objective.iloc[-1] < history.objective[0] / 2
+    assert history.objective.iloc[-1] < x @ matrix @ x / 2
 
 
 def test_backtracking_lets_a_short_step_grow():

@@ -294,6 +294,7 @@ def test_only_an_animation_needs_the_temporary_disk(cli, monkeypatch):
     [FIT, pytest.param(FLOW, marks=pytest.mark.slow), ["run", "-m", *SDE, *OFFLINE]],
     ids=["fit", "flow", "sweep"],
 )
+@pytest.mark.slow
 def test_a_deleted_or_edited_file_is_made_again_and_the_edit_kept(cli, quick_figures, words):
     cli(*words, "figures=true")
     whole = contents(folder := only(run_folders()))

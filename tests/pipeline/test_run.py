@@ -90,7 +90,7 @@ def test_the_same_config_and_seed_repeat_exactly(cli, words):
         (["hydra.job.chdir=true"], "not supported"),
         (["+hydra.callbacks.mine._target_=no.Such"], "no.Such"),
         (["step=constant", "step.tau=-1"], "positive"),
-        (["scheme=paralel"], "parallel, random, sequential"),
+        (["scheme=paralel"], "greedy, parallel, permutation, random, sequential"),
         (["seed=1,2"], "Add -m"),
         (["dtype=float16"], "float64, float32"),
         (["device=abacus"], "abacus"),
@@ -142,7 +142,7 @@ def test_a_users_exit_is_a_failure(cli, capsys):
 def test_hydras_flags_print_without_running(cli):
     assert yaml.safe_load(cli("run", "--cfg", "job", "seed=7"))["seed"] == 7
     usage = cli("run", "--help", "step=decay")
-    assert "scheme: parallel, random, sequential" in usage
+    assert "scheme: greedy, parallel, permutation, random, sequential" in usage
     assert "power: 0.5  # τ_k" in usage
     for path in (ROOT / "conf").glob("*/*.yaml"):
         assert re.search(rf"(?m)^[ *] {path.stem} +\S", usage), f"{path} opens with no comment"

@@ -11,6 +11,7 @@ from wpcg.pipeline import rerun
 from wpcg.pipeline.tracking import entries, views
 
 
+@pytest.mark.slow
 def test_unreliable_fits_are_counted_and_named_so(cli, store):
     rows = "".join(f"{i - 9.5},{i * 7 % 5},{int(i > 9)}\n" for i in range(20))
     Path("sep.csv").write_text("x,z,y\n" + rows)

@@ -144,11 +144,12 @@ def test_the_dashboard_serves_the_runs(cli):
     process = start("ui", "--no-browser", "--port", "0")
     try:
         url = next(line for line in process.stdout if line.startswith("Dashboard")).split()[1]
-        address, _, page = url.partition("/#")
-        assert address.startswith("http://127.0.0.1:")
-        assert "compareRunsMode=CHART" in page
-        query = f"{address}/api/2.0/mlflow/experiments/get?experiment_id={page.split('/')[2]}"
-        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(query) as reply:
+        assert url.startswith("http://127.0.0.1:")
+        opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        with opener.open(url) as reply:  # the page itself goes on to the latest work
+            assert b"compareRunsMode=CHART" in reply.read()
+        query = f"{url.rstrip('/')}/api/2.0/mlflow/experiments/get-by-name?experiment_name=wpcg"
+        with opener.open(query) as reply:
             assert b'"wpcg"' in reply.read()
     finally:
         process.terminate()

@@ -1,5 +1,6 @@
 """How a sweep and its runs are counted, named and shown."""
 
+import math
 import shlex
 from pathlib import Path
 
@@ -45,3 +46,10 @@ def test_the_command_is_quoted_plainly_and_safely(word):
     command = rerun.command({"overrides": ["data='a.csv'", "b='$x'", word]})
     assert command.startswith("wpcg run -m \"data='a.csv'\" 'b=")
     assert shlex.split(command)[3:] == ["data='a.csv'", "b='$x'", word]
+
+
+def test_a_sweep_that_was_cut_short_leaves_the_costs_alone():
+    had = {"iterations_to_target": 8.0, "seconds_to_target": 1.0}
+    assert entries.costs({}, had, 0) == entries.costs({"place": {"order": 0}}, had, 0) == []
+    missed = {"place": {"iterations": math.inf, "seconds": math.inf}}
+    assert [math.isnan(cost.value) for cost in entries.costs(missed, had, 0)] == [True, True]

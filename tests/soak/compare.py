@@ -71,6 +71,8 @@ def mirrored(root):
             )
             curves = Counter(p for p in points if "seconds" not in p[0] and np.isfinite(p[2]))
             copies = files_of(Path(uri.removeprefix("file://")))
+            # MLflow's own half-made copies, which it neither lists nor serves.
+            copies = {k: p for k, p in copies.items() if ".artifact.uploading." not in k}
             yield (
                 (homes.get(number), homes.get(tags.get("mlflow.parentRunId"))),
                 state,

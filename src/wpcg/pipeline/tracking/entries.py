@@ -198,9 +198,11 @@ def metrics(record: Record, rows: Sequence[Row], first: int) -> list[Metric]:
 
 def costs(job: Record, had: Mapping[str, float], ended: float) -> list[Metric]:
     """What a job took to reach its sweep's target. NaN covers the figure of an earlier sweep."""
-    found = []
+    found, place = [], job.get("place", {})
     for measure, name in TO_TARGET.items():
-        value = float(job.get("place", {}).get(measure, math.inf))
+        if measure not in place:  # the sweep was cut short, and says nothing new
+            continue
+        value = float(place[measure])
         if value != had.get(name) and (value < math.inf or not math.isnan(had.get(name, math.nan))):
             found.append(
                 Metric(name, value if value < math.inf else math.nan, int(1000 * ended), 0)

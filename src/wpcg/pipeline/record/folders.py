@@ -27,6 +27,7 @@ from wpcg.pipeline.record.files import (
 
 FORMAT_VERSION = 1
 SUMMARY = "summary.json"  # written last: with it, the result is whole
+WRITTEN = ".written"  # checksums of what unfinished saves set out to write, which is no edit
 PENDING = "pending.json"  # there while a run is under way, and after it failed or was killed
 HISTORY = "history.csv"
 MARGINALS = "marginals.npz"

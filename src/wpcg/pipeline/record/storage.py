@@ -88,7 +88,7 @@ def save(
     listed = not ended and (folder / folders.CHECKPOINT).exists()
     summary["files"] = {folders.CHECKPOINT: checksum(folder / folders.CHECKPOINT)} if listed else {}
     kept = add_files(folder, summary, files)
-    for name in (*[folders.CHECKPOINT] * ended, folders.PENDING):
+    for name in (*[folders.CHECKPOINT] * ended, folders.WRITTEN, folders.PENDING):
         (folder / name).unlink(missing_ok=True)
     return kept
 
@@ -105,10 +105,12 @@ def add_files(folder: Path, summary: Record, files: Mapping[str, bytes]) -> dict
     # Only what lies in the folder, whatever paths an edited summary may list.
     present = {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
     gone = present & before.keys() - listed.keys()
-    kept, copies = {}, {}
+    kept, copies, own = {}, {}, _note_writing(folder, listed)
     for name in sorted(present & {*files, *gone, folders.SUMMARY}):
         content = (folder / name).read_bytes()
-        if _is_edited(name, content, before.get(name), listed.get(name)):
+        if checksum(content) not in own and _is_edited(
+            name, content, before.get(name), listed.get(name)
+        ):
             stem, dot, suffix = name.rpartition(".")
             kept[name] = f"{stem}.edited-{checksum(content)[:8]}{dot}{suffix}"
             copies[kept[name]] = content
@@ -117,6 +119,16 @@ def add_files(folder: Path, summary: Record, files: Mapping[str, bytes]) -> dict
     for name in gone:
         (folder / name).unlink(missing_ok=True)
     return kept
+
+
+def _note_writing(folder: Path, listed: Mapping[str, str]) -> set[str]:
+    """Add to the checksums of this run's saves, any of which may be killed before its summary."""
+    if not (folder / folders.PENDING).exists():
+        return set()
+    with (folder / folders.WRITTEN).open("a+", encoding="ascii") as journal:
+        journal.write(f" {' '.join(listed.values())} ")
+        journal.seek(0)
+        return set(journal.read().split())
 
 
 def _is_edited(name: str, content: bytes, before: str | None, after: str | None) -> bool:

@@ -238,5 +238,7 @@ def artifacts(folder: Path, record: Record) -> dict[str, int]:
     return {
         Path(os.path.relpath(path, folder)).as_posix(): path.stat().st_size
         for path in sorted(paths)
-        if path.name[0] != "." and path.name != folders.CHECKPOINT and path.is_file()
+        if path.name[0] != "."
+        and path.name not in (folders.CHECKPOINT, folders.PENDING)
+        and path.is_file()
     }

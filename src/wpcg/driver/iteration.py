@@ -10,6 +10,7 @@ import torch
 
 from wpcg.core.errors import InputError
 from wpcg.core.marginals import Array
+from wpcg.core.sampling import copied
 from wpcg.core.schemes import Scheme, checked_group
 from wpcg.core.solver import Move, Solver, Update
 from wpcg.core.state import State
@@ -75,8 +76,7 @@ class Plain:
         def trial(given: Taus) -> View:
             if (taus := checked_taus(given, m)) not in tried:
                 # Every trial draws the same numbers, so that only τ sets them apart.
-                copy = torch.Generator().set_state(generator.get_state())
-                tried[taus] = self._sweep(state, k, copy, taus)
+                tried[taus] = self._sweep(state, k, copied(generator), taus)
             return self._view(tried[taus].state, k, generator, "step", _no_trial)
 
         view = self._view(state, k, generator, "step", trial)
